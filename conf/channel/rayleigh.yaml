@@ -1,0 +1,2 @@
+_target_: unfolded_admm.simulation.channels.Rayleigh
+taps: 6

@@ -1,0 +1,1 @@
+"""Estimators of the clean signal at one access point."""

@@ -1,0 +1,1 @@
+"""The physical layer: observations, constellations, quantisers and the OFDM channel."""

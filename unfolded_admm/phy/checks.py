@@ -1,0 +1,136 @@
+"""Turn users' arguments into tensors, or say what is wrong with them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_admm.phy.quantisers import midpoints
+
+
+def numeric(name: str, value: Any) -> Tensor:
+    """Any array or number as a tensor of its own type."""
+    if isinstance(value, Tensor):
+        return value.resolve_conj()
+    try:
+        array = np.asarray(value)
+        # Torch takes neither reversed strides nor a foreign byte order.
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {value!r:.60}, not numbers. Pass a NumPy array, a tensor or a number."
+        ) from None
+
+
+def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A finite tensor of `dtype` whose last axes are `axes`, one letter each."""
+    tensor = numeric(name, value)
+    if tensor.is_complex() and not dtype.is_complex:
+        raise ValueError(f"{name} is complex but must be real. Pass its real part.")
+    if tensor.ndim < len(axes) or tensor.numel() == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)} but needs [{', '.join(['...', *axes])}], "
+            "with no empty axis. Keep an axis even where its size is 1."
+        )
+    tensor = tensor.to(device=device, dtype=dtype)
+    parts = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    if not torch.stack(parts.detach().aminmax()).isfinite().all():
+        where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} holds {tensor[where].item()} at index {where}. Remove NaN and infinity."
+        )
+    return tensor
+
+
+def non_negative(name: str, value: Tensor) -> Tensor:
+    if (value < 0).any():
+        raise ValueError(
+            f"{name} is {value.min().item():g} but cannot be negative. "
+            "If it is in dB, pass 10 ** (value / 10)."
+        )
+    return value
+
+
+def data_bins(value: Any, dft_size: int, device: torch.device) -> Tensor:
+    """Indices or a mask as zero-based bins [D], in the order given."""
+    bins = numeric("data_subcarriers", value).to(device)
+    if bins.ndim != 1 or (bins.dtype == torch.bool and len(bins) != dft_size):
+        raise ValueError(
+            f"data_subcarriers has shape {tuple(bins.shape)}. "
+            f"Pass indices [D] or a bool mask [{dft_size}]."
+        )
+    if bins.dtype == torch.bool:
+        bins = bins.nonzero()[:, 0]
+    if bins.is_complex() or (bins.is_floating_point() and (bins != bins.round()).any()):
+        raise ValueError("data_subcarriers holds values that are not whole. Pass DFT bin numbers.")
+    if len(bins) == 0:
+        raise ValueError("data_subcarriers is empty. Name at least one bin.")
+    bins = bins.double()
+    if (outside := (bins < -dft_size) | (bins >= dft_size)).any():
+        raise ValueError(
+            f"data_subcarriers holds {bins[outside][0].item():g}, but samples has {dft_size} rows. "
+            f"Bins are zero-based, 0 to {dft_size - 1}; negative ones count back from DC."
+        )
+    bins = bins.long() % dft_size
+    if (counts := bins.bincount()).max() > 1:
+        raise ValueError(
+            f"data_subcarriers names bin {counts.argmax().item()} more than once. "
+            "List each bin once, or pass a mask of type bool."
+        )
+    return bins
+
+
+def check_adc(levels: Tensor, thresholds: Tensor) -> None:
+    if levels.shape[-1] < 2 or (levels.diff() <= 0).any():
+        raise ValueError(
+            f"adc_levels must hold two or more values in ascending order, but has {_row(levels)}. "
+            "Sort them, and list each once."
+        )
+    if thresholds.shape[-1] != levels.shape[-1] - 1:
+        raise ValueError(
+            f"adc_thresholds has {thresholds.shape[-1]} values for {levels.shape[-1]} levels. "
+            f"Pass the {levels.shape[-1] - 1} finite thresholds between them."
+        )
+    astray = (thresholds < levels[..., :-1]) | (thresholds > levels[..., 1:])
+    if astray.any() or (thresholds.diff() <= 0).any():
+        raise ValueError(
+            f"adc_thresholds {_row(thresholds)} do not ascend between adc_levels {_row(levels)}. "
+            "Give both in the units of samples."
+        )
+
+
+def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Samples [..., M, N] set on their exact levels, and their cell numbers [..., M, N, 2]."""
+    batch = torch.broadcast_shapes(samples.shape[:-2], levels.shape[:-1])
+    shape = (*batch, *samples.shape[-2:], 2)
+    parts = torch.view_as_real(samples.detach()).expand(shape).flatten(-3).contiguous()
+    levels = levels.expand(*batch, -1)
+    cells = torch.searchsorted(midpoints(levels).contiguous(), parts, out_int32=True)
+    exact = levels.gather(-1, cells)
+    # Enough slack for printed digits, too little for a wrong scale or an analogue signal.
+    slack = torch.minimum(0.25 * levels.diff().amin(-1), 0.01 * levels.abs().amax(-1))
+    miss, where = (parts - exact).abs().max(-1)
+    if (miss > slack).any():
+        row = tuple((miss > slack).nonzero()[0].tolist())
+        raise ValueError(
+            f"samples holds {parts[row][where[row]].item():.6g}, which is none of adc_levels "
+            f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units."
+        )
+    return torch.view_as_complex(exact.reshape(shape)), cells.reshape(shape)
+
+
+def common_batch(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Batch axes come first and align from "
+            "the right; insert an axis of size 1 where a value is shared."
+        ) from None
+
+
+def _row(values: Tensor) -> str:
+    first = values.reshape(-1, values.shape[-1])[0].tolist()
+    return "[" + ", ".join(f"{v:.4g}" for v in first[:8]) + (", ...]" if len(first) > 8 else "]")

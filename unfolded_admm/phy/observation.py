@@ -1,0 +1,152 @@
+"""What an access point knows about an OFDM symbol, and what it makes of it."""
+
+from dataclasses import dataclass, fields
+from typing import ClassVar, NamedTuple
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from unfolded_admm.phy import checks
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.link import Link
+from unfolded_admm.phy.quantisers import midpoints
+
+Values = Tensor | ArrayLike
+
+
+class Observation(Link):
+    """The ADC output of an access point, with its channel and its link's constants.
+
+    Batch axes `...` broadcast. Everything takes the device and the precision of `samples`.
+
+    Args:
+        samples: complex [..., M, N], the ADC output without the cyclic prefix.
+        taps: complex [..., R, N, K], transmit amplitude included.
+        response: complex [..., M, N, K] = fft(taps, M), unnormalised; in place of `taps`.
+        data_subcarriers: zero-based DFT bins [D], or a bool mask [M].
+        pilots: complex [..., M, K] or [..., M, 1], zero on data and null bins.
+        noise_power: [...], per complex sample, in the units of |samples|².
+        adc_levels: [..., Q], ascending, per real dimension, in the units of `samples`.
+        adc_thresholds: [..., Q-1]; the midpoints of the levels by default.
+        channel_error: [...], the channel estimate's error power over the channel's power.
+        constellation: "bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam" or "256qam".
+    """
+
+    _OWN_AXES: ClassVar[dict[str, int]] = {"samples": 2, "_cells": 3, **Link._OWN_AXES}
+
+    def __init__(
+        self,
+        samples: Values,
+        *,
+        taps: Values | None = None,
+        response: Values | None = None,
+        data_subcarriers: Values,
+        pilots: Values | None = None,
+        noise_power: Values,
+        adc_levels: Values,
+        adc_thresholds: Values | None = None,
+        channel_error: Values = 0.0,
+        constellation: str = "qpsk",
+    ) -> None:
+        if (taps is None) == (response is None):
+            raise ValueError("Give the channel once: pass either taps or response.")
+        given = checks.numeric("samples", samples)
+        double = given.dtype in (torch.complex128, torch.float64)
+        precision = torch.float64 if double else torch.float32
+
+        def real(name: str, value: Values, axes: str) -> Tensor:
+            return checks.checked(name, value, axes, precision, given.device)
+
+        def complex_(name: str, value: Values, axes: str) -> Tensor:
+            return checks.checked(name, value, axes, precision.to_complex(), given.device)
+
+        self.samples = complex_("samples", given, "MN")
+        self._cells: Tensor | None = None
+        self.dft_size = self.samples.shape[-2]
+        self.taps = None if taps is None else complex_("taps", taps, "RNK")
+        self.response = None if response is None else complex_("response", response, "MNK")
+        self.pilots = None if pilots is None else complex_("pilots", pilots, "MK")
+        self._check_sizes()
+        self.data_subcarriers = checks.data_bins(data_subcarriers, self.dft_size, given.device)
+        self._check_pilots()
+        self.noise_power = checks.non_negative("noise_power", real("noise_power", noise_power, ""))
+        self.channel_error = real("channel_error", channel_error, "")
+        checks.non_negative("channel_error", self.channel_error)
+        self.constellation = constellation_named(constellation).name
+        self.adc_levels = real("adc_levels", adc_levels, "Q")
+        self.adc_thresholds = (
+            midpoints(self.adc_levels)
+            if adc_thresholds is None
+            else real("adc_thresholds", adc_thresholds, "Q")
+        )
+        checks.common_batch(self._batch_shapes())
+        checks.check_adc(self.adc_levels, self.adc_thresholds)
+        self.samples, self._cells = checks.snap_to_levels(self.samples, self.adc_levels)
+
+    @property
+    def link(self) -> Link:
+        """What the central unit knows too: everything but the samples."""
+        return Link(**{field.name: getattr(self, field.name) for field in fields(Link)})
+
+    @property
+    def cells(self) -> Tensor:
+        """The ADC cell, 0 to Q-1, of each real and imaginary part: int [..., M, N, 2]."""
+        assert self._cells is not None
+        return self._cells
+
+    def _check_sizes(self) -> None:
+        rows, antennas = self.samples.shape[-2:]
+        name = "response" if self.taps is None else "taps"
+        if self.antennas != antennas:
+            raise ValueError(
+                f"samples {tuple(self.samples.shape)} has {antennas} antennas but {name} "
+                f"{tuple(self.channel.shape)} has {self.antennas}. "
+                "The axes are [..., time or frequency, antenna, user]."
+            )
+        if self.taps is not None and self.taps.shape[-3] > rows:
+            raise ValueError(
+                f"taps has {self.taps.shape[-3]} taps, more than the {rows} rows of samples. "
+                "The axes are [..., tap, antenna, user]."
+            )
+        for label, grid, axis in ("the response", self.response, -3), ("pilots", self.pilots, -2):
+            if grid is not None and (extra := rows - grid.shape[axis]):
+                cure = (
+                    f"If the first {extra} are the cyclic prefix, pass samples[..., {extra}:, :]."
+                    if 0 < extra <= rows // 4
+                    else "Give a value for every DFT bin, on the axis before antennas or users."
+                )
+                raise ValueError(
+                    f"samples has {rows} rows but {label} has {rows - extra} subcarriers. {cure}"
+                )
+
+    def _check_pilots(self) -> None:
+        if self.pilots is None:
+            return
+        if self.pilots.shape[-1] not in (1, self.users):
+            raise ValueError(
+                f"pilots has {self.pilots.shape[-1]} columns but the channel has {self.users} "
+                "users. Give one column a user, or one column for all."
+            )
+        clashes = self.pilots[..., self.data_subcarriers, :].nonzero()
+        if len(clashes):
+            raise ValueError(
+                f"pilots is not zero on bin {self.data_subcarriers[clashes[0, -2]].item()}, which "
+                "data_subcarriers names. A bin carries data or pilots; bins are zero-based."
+            )
+
+
+class Evidence(NamedTuple):
+    """An estimate with the symbol prior taken out: the clean signal plus white error."""
+
+    signal: Tensor  # complex [..., D, N]
+    variance: Tensor  # [...], of the error per complex value, thermal noise included
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimator's output, in the units of the samples."""
+
+    signal: Tensor  # complex [..., D, N], the clean signal on the data subcarriers (unitary DFT)
+    symbols: Tensor | None = None  # complex [..., D, K], soft symbols
+    evidence: Evidence | None = None  # what a central unit should combine across access points

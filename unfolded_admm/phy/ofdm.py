@@ -1,0 +1,48 @@
+"""The OFDM channel operator. Time or frequency comes first, then antenna, then user."""
+
+import torch
+from torch import Tensor
+
+
+def to_frequency(samples: Tensor) -> Tensor:
+    """The unitary DFT of [..., M, N]."""
+    return torch.fft.fft(samples, dim=-2, norm="ortho")
+
+
+def to_time(spectrum: Tensor) -> Tensor:
+    """The unitary inverse DFT of [..., M, N]."""
+    return torch.fft.ifft(spectrum, dim=-2, norm="ortho")
+
+
+def dft_rows(bins: Tensor, taps: int, dft_size: int, dtype: torch.dtype) -> Tensor:
+    """exp(-j 2π m r / M), complex [bins, taps]."""
+    turns = bins[:, None] * torch.arange(taps, device=bins.device) % dft_size
+    return torch.exp(turns.to(dtype.to_real()) * (-2j * torch.pi / dft_size))
+
+
+def frequency_response(taps: Tensor, dft_size: int, bins: Tensor | None = None) -> Tensor:
+    """G = fft(taps, M), unnormalised: [..., R, N, K] to [..., M, N, K], or to the `bins` alone."""
+    if taps.shape[-3] > 64:
+        response = torch.fft.fft(taps, dft_size, dim=-3)
+        return response if bins is None else response[..., bins, :, :]
+    # A short channel needs only a few columns of the DFT matrix.
+    bins = torch.arange(dft_size, device=taps.device) if bins is None else bins
+    rows = dft_rows(bins, taps.shape[-3], dft_size, taps.dtype)
+    return (rows @ taps.flatten(-2)).unflatten(-1, taps.shape[-2:])
+
+
+def through_channel(response: Tensor, symbols: Tensor) -> Tensor:
+    """G[m] s[m]: [..., M, N, K] and [..., M, K or 1] to [..., M, N]."""
+    return (response * symbols[..., None, :]).sum(-1)
+
+
+def through_taps(taps: Tensor, grid: Tensor) -> Tensor:
+    """G[m] s[m] on all M bins, from taps [..., R, N, K] and a grid [..., M, K or 1]."""
+    if grid.shape[-1] == 1:
+        taps = taps.sum(-1, keepdim=True)
+    return through_channel(frequency_response(taps, grid.shape[-2]), grid)
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², without the square root of `abs`."""
+    return values.real.square() + values.imag.square()

@@ -1,0 +1,114 @@
+"""Every size and constant of the simulated uplink. The defaults are the paper's."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.quantisers import MAX_BITS, gaussian_quantiser
+
+
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
+        span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}. Use a whole number {span}.")
+
+
+def check_number(name: str, value: object, sign: str = "") -> None:
+    """`sign` is "", "positive" or "non-negative"."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or not math.isfinite(value)
+        or (sign and value < 0)
+        or (sign == "positive" and value == 0)
+    ):
+        raise ValueError(f"{name} is {value!r}. Use a finite {sign + ' ' if sign else ''}number.")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """See `conf/scenario/paper.yaml` for the meaning of each field."""
+
+    aps: int = 1
+    users: int = 8
+    antennas: int = 4
+    array_rows: int | None = None
+    antenna_spacing_wavelengths: float = 0.5
+    area_side_m: float = 500.0
+    height_difference_m: float = 10.0
+    gain_at_1m_db: float = -49.9
+    loss_per_decade_db: float = 31.9
+    shadowing_db: float = 8.2
+    transmit_power_w: float = 0.1
+    noise_density_dbm_hz: float = -174.0
+    noise_figure_db: float = 7.0
+    snr_shift_db: float = 0.0
+    spacing_hz: float = 60e3
+    dft_size: int = 256
+    data_subcarriers: int = 64
+    data_layout: str = "even"
+    pilot_subcarriers: int = 64
+    symbols: int = 1
+    constellation: str = "qpsk"
+    adc_bits: int = 3
+    adc_kind: str = "lloyd_max"
+    channel_error_db: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in "aps", "users", "antennas", "dft_size", "symbols":
+            check_count(f"scenario.{name}", getattr(self, name))
+        check_count("scenario.data_subcarriers", self.data_subcarriers, 1, self.dft_size)
+        spare = self.dft_size - self.data_subcarriers
+        check_count("scenario.pilot_subcarriers", self.pilot_subcarriers, 0, spare)
+        check_count("scenario.adc_bits", self.adc_bits, 1, MAX_BITS)
+        for sign, names in {
+            "positive": "area_side_m height_difference_m transmit_power_w spacing_hz",
+            "non-negative": "loss_per_decade_db shadowing_db antenna_spacing_wavelengths",
+            "": "gain_at_1m_db noise_density_dbm_hz noise_figure_db snr_shift_db",
+        }.items():
+            for name in names.split():
+                check_number(f"scenario.{name}", getattr(self, name), sign)
+        if self.channel_error_db not in (None, -math.inf):
+            check_number("scenario.channel_error_db", self.channel_error_db)
+        if self.array_rows is not None:
+            check_count("scenario.array_rows", self.array_rows)
+            if self.antennas % self.array_rows:
+                raise ValueError(
+                    f"scenario.array_rows is {self.array_rows}, which does not divide "
+                    f"{self.antennas} antennas. Choose a divisor, or null."
+                )
+        if self.data_layout not in ("even", "adjacent"):
+            raise ValueError(
+                f"scenario.data_layout {self.data_layout!r} is unknown. Choose even or adjacent."
+            )
+        gaussian_quantiser(self.adc_kind, self.adc_bits)
+        object.__setattr__(self, "constellation", constellation_named(self.constellation).name)
+
+    @property
+    def array_shape(self) -> tuple[int, int]:
+        """Rows and columns of the planar array; as square as possible unless rows are given."""
+        divisors = (r for r in range(1, math.isqrt(self.antennas) + 1) if self.antennas % r == 0)
+        rows = self.array_rows or max(divisors)
+        return rows, self.antennas // rows
+
+    @property
+    def bandwidth_hz(self) -> float:
+        return self.dft_size * self.spacing_hz
+
+    @property
+    def noise_power_w(self) -> float:
+        density_db = self.noise_density_dbm_hz - 30 + self.noise_figure_db - self.snr_shift_db
+        return 10 ** (density_db / 10) * self.bandwidth_hz
+
+    @property
+    def channel_error(self) -> float:
+        return 0.0 if self.channel_error_db is None else 10 ** (self.channel_error_db / 10)
+
+    def data_bins(self) -> np.ndarray:
+        """Spread evenly over the band, or adjacent around DC."""
+        count = np.arange(self.data_subcarriers)
+        if self.data_layout == "even":
+            return count * self.dft_size // self.data_subcarriers
+        return (count - self.data_subcarriers // 2) % self.dft_size

@@ -1,0 +1,1 @@
+"""Files: models, checkpoints, captures and channels."""
