@@ -1,0 +1,61 @@
+"""The door of every estimator: the user's units go out, and the channel error comes in."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.link import Link
+
+# A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
+LEAST_NOISE = 1e-10
+
+
+class UnitLink(NamedTuple):
+    """A link in units of `scale`, in which the outermost ADC level is 1."""
+
+    scale: Tensor  # [...]
+    response: Tensor  # complex [..., D, N, K], the mean of G given the channel estimate
+    pilot_spectrum: Tensor  # complex [..., M, N], likewise
+    mismatch: Tensor  # [...], the power of what `response` misses, per data bin and antenna
+    pilot_mismatch: Tensor  # [..., M], the same for the pilots
+    noise_power: Tensor  # [...]
+    antenna_power: Tensor  # [..., N], at the ADC inputs
+    levels: Tensor  # [..., Q]
+    thresholds: Tensor  # [..., Q-1]
+
+
+def in_adc_units(link: Link, trust_channel: bool = False) -> UnitLink:
+    """With `trust_channel`, the channel estimate is taken as exact, as the paper does."""
+    scale = link.adc_levels.abs().amax(-1)
+    unit = link.map(lambda field, _: field)
+    name = "response" if link.taps is None else "taps"
+    error = torch.zeros_like(link.channel_error) if trust_channel else link.channel_error
+    # For ĥ = h + e, h has the mean ĥ / (1 + ε), and ε times the power of that mean is left unknown.
+    setattr(unit, name, link.channel * (1 / (scale * (1 + error)))[..., None, None, None])
+    unknown = error[..., None] * unit.user_power()
+    response, pilot_spectrum = unit.data_response(), unit.pilot_spectrum()
+    mismatch = unknown.sum(-1)
+    pilot_mismatch = mismatch.new_zeros(link.dft_size)
+    if link.pilots is not None:
+        weights = mismatch[..., None] if link.pilots.shape[-1] == 1 else unknown
+        pilot_mismatch = (ofdm.power(link.pilots) * weights[..., None, :]).sum(-1)
+    noise_power = (link.noise_power.sqrt() / scale).square().clamp_min(LEAST_NOISE)
+    known = _energy(response.transpose(-3, -2)) + ofdm.power(pilot_spectrum).sum(-2)
+    missed = mismatch * len(link.data_subcarriers) + pilot_mismatch.sum(-1)
+    return UnitLink(
+        scale=scale,
+        response=response,
+        pilot_spectrum=pilot_spectrum,
+        mismatch=mismatch,
+        pilot_mismatch=pilot_mismatch,
+        noise_power=noise_power,
+        antenna_power=(known + missed[..., None]) / link.dft_size + noise_power[..., None],
+        levels=link.adc_levels / scale[..., None],
+        thresholds=link.adc_thresholds / scale[..., None],
+    )
+
+
+def _energy(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).square().sum((-3, -2, -1))
