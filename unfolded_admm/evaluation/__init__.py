@@ -1,0 +1,1 @@
+"""Monte Carlo studies: sweeps, statistics, bounds, figures and reports."""
