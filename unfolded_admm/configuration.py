@@ -1,0 +1,84 @@
+"""What the Hydra commands share: the config directory, clean errors, objects from configs."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.errors import InstantiationException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfolded_admm.simulation.uplink import Simulator
+
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel carries conf/ inside the package; a checkout has it at the top.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | None = None) -> None:
+    """Run `task` as a Hydra application on `conf/<config_name>.yaml` and the arguments `argv`."""
+    command_line = sys.argv
+
+    @functools.wraps(task)
+    def job(config: DictConfig) -> Any:
+        # Lightning starts the other DDP ranks from the whole command line.
+        sys.argv = command_line
+        with plain_errors():
+            return task(config)
+
+    try:
+        if argv is not None:
+            sys.argv = [command_line[0], *argv]  # Hydra takes its arguments from nowhere else
+        hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
+    finally:
+        sys.argv = command_line
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End with one line and exit code 2 on bad input. HYDRA_FULL_ERROR=1 keeps the traceback."""
+    try:
+        yield
+    except (ValueError, OSError, OmegaConfBaseException) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print("error:", *str(error).split(), file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
+    """The config that a command would get, without running the command."""
+    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        return hydra.compose(config_name, list(overrides))
+
+
+def instantiate(node: Any, **overrides: Any) -> Any:
+    """Build the object that a node's `_target_` names, from plain values. Raises ValueError."""
+    try:
+        return hydra.utils.instantiate(node, _convert_="all", **overrides)
+    except InstantiationException as error:
+        cause = error.__cause__
+        if isinstance(cause, ValueError):
+            raise cause from None
+        if isinstance(cause, TypeError):
+            raise ValueError(f"{cause}. Check the keys given for {node['_target_']}.") from cause
+        raise ValueError(f"{str(error).splitlines()[0]} {cause or ''}") from error
+
+
+def simulator_from(config: DictConfig, **scenario_fields: Any) -> Simulator:
+    """The simulator of a config's `scenario`, `channel` and, if it has one, `importance`."""
+    return Simulator(
+        instantiate(config.scenario, **scenario_fields),
+        instantiate(config.channel),
+        config.get("importance", Simulator.importance),
+    )
+
+
+def plain(node: Any) -> Any:
+    """A config node as dicts, lists and numbers, with its interpolations resolved."""
+    return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node

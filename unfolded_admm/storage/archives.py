@@ -1,0 +1,63 @@
+"""Open a file of `torch.save` that anyone may have made, without running or inflating it."""
+
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+MAX_BYTES = 2**26  # some hundred times a checkpoint of the default model
+
+
+def read_archive(path: Path) -> Any:
+    """The tensors and plain values in a file, on the CPU."""
+    try:
+        with path.open("rb") as file:
+            _check_zip(file, path)
+            file.seek(0)
+            return _unpickle(file, path)
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+
+
+def _check_zip(file: BinaryIO, path: Path) -> None:
+    if file.read(4) != b"PK\x03\x04":
+        raise foreign(path)
+    size, intact = path.stat().st_size, False
+    try:
+        if size <= MAX_BYTES:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                intact = size <= MAX_BYTES and archive.testzip() is None
+    except Exception:  # zipfile has no one error for a damaged file
+        intact = False
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds {size / 2**20:.0f} MiB, but a model or checkpoint may hold at most "
+            f"{MAX_BYTES // 2**20} MiB. Check that it is the right file."
+        )
+    if not intact:
+        raise ValueError(f"{path} is truncated or damaged. Copy or save it again.")
+
+
+def _unpickle(file: BinaryIO, path: Path) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about foreign files, which get our own message
+            return torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(
+            f"{path} holds pickled Python objects, which could run code, so it was not opened. "
+            "Write models with unfolded_admm.save, not torch.save."
+        ) from None
+    except Exception:  # nor has torch for a foreign one
+        raise foreign(path) from None
+
+
+def foreign(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is not an unfolded-admm model or checkpoint. "
+        "Pass a file written by unfolded_admm.save or by training."
+    )

@@ -1,0 +1,139 @@
+"""The model file: an estimator as tensors and plain values. A checkpoint embeds one."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_admm.estimators.admm import UnfoldedADMM
+from unfolded_admm.estimators.benchmark import Benchmark
+from unfolded_admm.estimators.ep import ExpectationPropagation
+from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.storage.archives import foreign, read_archive
+from unfolded_admm.storage.atomic import atomic_path
+from unfolded_admm.version import __version__
+
+MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoint"
+VERSIONS = {MODEL_FORMAT: 1, CHECKPOINT_FORMAT: 1}
+CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
+MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
+
+_KINDS: dict[str, type[nn.Module]] = {
+    "admm": UnfoldedADMM,
+    "benchmark": Benchmark,
+    "ep": ExpectationPropagation,
+    "lmmse": BussgangLMMSE,
+}
+
+
+def save(estimator: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write one of the package's estimators to `path`, whole or not at all."""
+    record = to_record(estimator)
+    # Given a name, torch.save would write that name into the file.
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(record, file)
+
+
+def read_model(path: Path) -> nn.Module:
+    """The estimator in a model file or a checkpoint."""
+    content = read_archive(path)
+    if isinstance(content, dict) and CHECKPOINT_KEY in content:
+        content = versioned(content[CHECKPOINT_KEY], CHECKPOINT_FORMAT, path).get("model")
+    record = versioned(content, MODEL_FORMAT, path)
+    try:
+        return _from_record(record)
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        raise ValueError(
+            f"{path} does not describe a model that unfolded-admm {__version__} can build "
+            f"({reason:.200}). Save it again, or upgrade the package."
+        ) from None
+
+
+def header(name: str) -> dict[str, Any]:
+    return {"format": name, "version": VERSIONS[name], "package_version": __version__}
+
+
+def versioned(record: Any, name: str, path: Path) -> dict[str, Any]:
+    """`record`, if it has the format `name` in a version that this package reads."""
+    if not isinstance(record, dict) or record.get("format") != name:
+        raise foreign(path)
+    version = record.get("version")
+    if type(version) is not int or version < 1:
+        raise foreign(path)
+    if version > VERSIONS[name]:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the version {VERSIONS[name]} that "
+            f"unfolded-admm {__version__} reads. Upgrade the package."
+        )
+    return record
+
+
+def to_record(estimator: nn.Module) -> dict[str, Any]:
+    kind = next((name for name, known in _KINDS.items() if type(estimator) is known), None)
+    if kind is None:
+        raise ValueError(
+            f"estimator is of type {type(estimator).__name__}, but a model file holds only the "
+            "package's own estimators. For your own module, save its state_dict with torch.save."
+        )
+    weights = {name: w.detach().cpu().clone() for name, w in estimator.state_dict().items()}
+    _check_weights(weights)
+    return {
+        **header(MODEL_FORMAT),
+        "estimator": kind,
+        "architecture": _plain("architecture", getattr(estimator, "architecture", {})),
+        "weights": weights,
+        "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
+    }
+
+
+def _from_record(record: dict[str, Any]) -> nn.Module:
+    architecture, weights = record["architecture"], record["weights"]
+    _check_sizes(architecture)
+    estimator: Any = _KINDS[record["estimator"]](**architecture)
+    if any(weight.dtype == torch.float64 for weight in weights.values()):
+        estimator.double()
+    estimator.load_state_dict(weights)
+    _check_weights(estimator.state_dict())
+    if record["trained_on"] is not None:
+        estimator.trained_on = copy.deepcopy(_checked_coverage(record["trained_on"]))
+    return estimator
+
+
+def _check_sizes(architecture: dict[str, Any]) -> None:
+    for name, value in architecture.items():
+        if isinstance(value, int) and name != "rho" and value > MAX_SIZE:
+            raise ValueError(f"{name} is {value}, above the limit of {MAX_SIZE}")
+
+
+def _check_weights(weights: dict[str, Tensor]) -> None:
+    for name, weight in weights.items():
+        if not weight.isfinite().all():
+            raise ValueError(f"The weight {name} holds NaN or infinity. Train the model again.")
+
+
+def _checked_coverage(trained_on: dict[str, Any]) -> dict[str, Any]:
+    for name, span in trained_on.items():
+        if name == "constellations":
+            valid = all(isinstance(value, str) for value in span)
+        else:
+            valid = len(span) == 2 and all(isinstance(value, int | float) for value in span)
+        if not valid:
+            raise ValueError(f"trained_on has {span!r:.60} for {name}")
+    return trained_on
+
+
+def _plain(name: str, value: Any) -> Any:
+    """Built-in types only: one NumPy scalar would keep `weights_only` from opening the file."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if hasattr(value, "items"):
+        return {str(key): _plain(name, item) for key, item in value.items()}
+    if hasattr(value, "__iter__") and not isinstance(value, str):
+        return [_plain(name, item) for item in value]
+    raise ValueError(f"{name} holds {value!r:.60}. Use numbers, text, lists and dicts only.")
