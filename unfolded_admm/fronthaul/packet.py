@@ -1,0 +1,78 @@
+"""The frame around every codec's payload. `docs/fronthaul.md` gives the layout."""
+
+import hashlib
+from typing import NamedTuple
+
+VERSION = 1
+HEADER_BYTES = 8
+SIDE_BITS = 20
+CODEC_NAMES = ("lloyd_max", "bfp", "transform")
+
+
+class PacketError(ValueError):
+    """A packet is damaged, or was not made for this codec and link."""
+
+
+class Frame(NamedTuple):
+    codec: str
+    grids: int  # of the link's fingerprint
+    side: int  # `SIDE_BITS` bits for the codec's own use
+    payload: bytes
+
+    def to_bytes(self, context: bytes) -> bytes:
+        """`context` is not sent, but the receiver must come up with the same."""
+        first = VERSION << 4 | CODEC_NAMES.index(self.codec)
+        head = bytes([first]) + (self.grids << SIDE_BITS | self.side).to_bytes(3)
+        seal = hashlib.sha256(head + self.payload + context).digest()[:3]
+        return head + seal + bytes([crc8(head + seal + self.payload)]) + self.payload
+
+
+def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
+    """Make every check that needs no context."""
+    if len(packet) < HEADER_BYTES:
+        raise PacketError(
+            f"packet is truncated: its {len(packet)} bytes do not hold the {HEADER_BYTES}-byte "
+            "header. Pass all that encode returned."
+        )
+    version, kind = divmod(packet[0], 16)
+    if version > VERSION:
+        raise PacketError(
+            f"packet has format version {version}, newer than version {VERSION}, which this "
+            "package reads. Upgrade unfolded-admm; if the sender is no newer, it is corrupted."
+        )
+    intact = crc8(packet[:7] + packet[8:]) == packet[7]
+    known = version == VERSION and kind < len(CODEC_NAMES)
+    if intact and known and CODEC_NAMES[kind] != codec:
+        raise PacketError(
+            f"packet was made by the codec {CODEC_NAMES[kind]!r}, not {codec!r}. "
+            "Decode with the codec that encoded it."
+        )
+    if len(packet) != HEADER_BYTES + payload_bytes:
+        cause = (
+            "was made with other bits or for another link" if intact else "is truncated or padded"
+        )
+        raise PacketError(
+            f"packet has {len(packet)} bytes, not {HEADER_BYTES + payload_bytes}: it {cause}. "
+            "Pass all that encode returned, with the sender's codec settings and link."
+        )
+    if not (intact and known):
+        raise PacketError("packet is corrupted: its checksum is wrong. Have it sent again.")
+    grids, side = divmod(int.from_bytes(packet[1:4]), 1 << SIDE_BITS)
+    return Frame(codec, grids, side, packet[HEADER_BYTES:])
+
+
+def _shift_out(register: int) -> int:
+    for _ in range(8):
+        register = register << 1 ^ (0x107 if register & 0x80 else 0)
+    return register
+
+
+_CRC_TABLE = [_shift_out(byte) for byte in range(256)]
+
+
+def crc8(data: bytes) -> int:
+    """CRC-8 with the polynomial x⁸ + x² + x + 1, starting from 0xFF."""
+    register = 0xFF
+    for byte in data:
+        register = _CRC_TABLE[register ^ byte]
+    return register
