@@ -3,12 +3,15 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
+
+Index = int | slice | EllipsisType | None
 
 
 @dataclass(eq=False, repr=False)
@@ -88,12 +91,19 @@ class Link:
             setattr(result, name, function(getattr(self, name), len(shape)))
         return result
 
-    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Self:
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
         """Select along the batch axes."""
         batch = self.batch_shape
-        if len(index if isinstance(index, tuple) else (index,)) > len(batch):
+        parts = index if isinstance(index, tuple) else (index,)
+        if sum(part is not None and part is not ... for part in parts) > len(batch):
             raise IndexError(f"Index {index} has more axes than the batch shape {tuple(batch)}.")
-        return self.map(lambda field, rank: field.expand((*batch, *field.shape[rank:]))[index])
+
+        def select(field: Tensor, rank: int) -> Tensor:
+            own = field.shape[rank:]
+            # The closing slices keep an ellipsis from reaching past the batch axes.
+            return field.expand((*batch, *own))[(*parts, *[slice(None)] * len(own))]
+
+        return self.map(select)
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""

@@ -86,7 +86,18 @@ def fit_lloyd_max(samples: Tensor, bits: int, iterations: int = 100) -> Quantise
 def fit_positive_levels(magnitudes: Tensor, bits: int, iterations: int) -> tuple[Tensor, Tensor]:
     """Lloyd's iteration on each row of [..., n]: levels [..., 2^(bits-1)] and distortion [...]."""
     rms = magnitudes.square().mean(-1, keepdim=True).sqrt()
-    levels = rms * lloyd_max(bits).levels[_half_count(bits) :].to(magnitudes)
+    gaussian = lloyd_max(bits).levels[_half_count(bits) :].to(magnitudes)
+    # On a source with short tails the Gaussian start leaves outer cells empty for good, so a
+    # second start ends at the largest sample.
+    scales = rms, magnitudes.amax(-1, keepdim=True) / gaussian[-1]
+    (levels, distortion), (other, other_distortion) = (
+        _lloyd(magnitudes, scale * gaussian, iterations) for scale in scales
+    )
+    better = other_distortion < distortion
+    return other.where(better[..., None], levels), other_distortion.where(better, distortion)
+
+
+def _lloyd(magnitudes: Tensor, levels: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
     for _ in range(iterations):
         cell = torch.searchsorted(midpoints(levels), magnitudes, right=True)
         levels = levels.scatter_reduce(-1, cell, magnitudes, "mean", include_self=False)
