@@ -16,7 +16,8 @@ class ChannelModel(Protocol):
     """Draws taps, complex [B, L, R, N, K] in √W, with randomness from `stream` alone.
 
     A model that brings its own gains and ignores `geometry` sets `uses_geometry = False`,
-    which turns importance sampling off.
+    which turns importance sampling off. One that takes the positions but brings its own
+    shadowing sets `own_shadowing = True`.
     """
 
     def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor: ...

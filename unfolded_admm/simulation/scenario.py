@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,12 @@ def check_number(name: str, value: object, sign: str = "") -> None:
         or (sign == "positive" and value == 0)
     ):
         raise ValueError(f"{name} is {value!r}. Use a finite {sign + ' ' if sign else ''}number.")
+
+
+def _check_decibels(name: str, value: Any) -> None:
+    check_number(name, value)
+    if abs(value) > 300:  # single precision ends near 380 dB
+        raise ValueError(f"{name} is {value!r}. It is in dB: use a value from -300 to 300.")
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,9 @@ class Scenario:
     channel_error_db: float | None = None
 
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.generic):  # as a sweep over np.arange gives
+                object.__setattr__(self, name, value.item())
         for name in "aps", "users", "antennas", "dft_size", "symbols":
             check_count(f"scenario.{name}", getattr(self, name))
         check_count("scenario.data_subcarriers", self.data_subcarriers, 1, self.dft_size)
@@ -66,12 +76,13 @@ class Scenario:
         for sign, names in {
             "positive": "area_side_m height_difference_m transmit_power_w spacing_hz",
             "non-negative": "loss_per_decade_db shadowing_db antenna_spacing_wavelengths",
-            "": "gain_at_1m_db noise_density_dbm_hz noise_figure_db snr_shift_db",
         }.items():
             for name in names.split():
                 check_number(f"scenario.{name}", getattr(self, name), sign)
+        for name in "gain_at_1m_db", "noise_density_dbm_hz", "noise_figure_db", "snr_shift_db":
+            _check_decibels(f"scenario.{name}", getattr(self, name))
         if self.channel_error_db not in (None, -math.inf):
-            check_number("scenario.channel_error_db", self.channel_error_db)
+            _check_decibels("scenario.channel_error_db", self.channel_error_db)
         if self.array_rows is not None:
             check_count("scenario.array_rows", self.array_rows)
             if self.antennas % self.array_rows:

@@ -1,6 +1,6 @@
 """The uplink, from the users' symbols to the ADC output."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -66,7 +66,10 @@ class Simulator:
         check_count("drops", drops)
         scenario = self.scenario
         importance = self.importance if getattr(self.channel, "uses_geometry", True) else 0.0
-        geometry = draw_geometry(scenario, drops, importance, stream.rng)
+        # Tilting a shadowing that the channel ignores would only add noise to the weights.
+        own_shadowing = getattr(self.channel, "own_shadowing", False)
+        layout = replace(scenario, shadowing_db=0.0) if own_shadowing else scenario
+        geometry = draw_geometry(layout, drops, importance, stream.rng)
         taps = self._checked(self.channel(scenario, geometry, stream), drops)[:, :, None]
         bins = torch.from_numpy(scenario.data_bins())
         pilots = self._pilots(drops, stream)
