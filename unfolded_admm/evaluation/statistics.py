@@ -58,33 +58,31 @@ class Ratio:
 
 
 class Distribution:
-    """The weighted distribution of a per-drop figure in dB, in cells of `STEP_DB`.
+    """The weighted distribution of a per-drop figure, to 0.01 dB between -150 and +50 dB.
 
     A NaN counts as +inf: a drop that failed is the worst drop.
     """
 
-    STEP_DB = 0.01
+    _VALUES_DB = np.arange(-15000, 5001) / 100
 
     def __init__(self) -> None:
         self.worst = -math.inf
         self.non_finite = 0
-        self._mass: dict[float, float] = {}
+        self._mass = np.zeros(len(self._VALUES_DB))
 
     def add(self, values_db: ArrayLike, weight: ArrayLike = 1.0) -> "Distribution":
-        values, weights = np.broadcast_arrays(np.asarray(values_db, dtype=float), weight)
-        values = np.where(np.isnan(values), math.inf, values)
+        values = np.where(np.isnan(values_db), math.inf, values_db)
         self.worst = max(self.worst, float(values.max()))
         self.non_finite += int((values == math.inf).sum())
-        for cell, mass in zip(
-            np.rint(values / self.STEP_DB).tolist(), weights.tolist(), strict=True
-        ):
-            self._mass[cell] = self._mass.get(cell, 0.0) + mass
+        lowest, highest = self._VALUES_DB[[0, -1]]
+        cells = np.rint(100 * (values.clip(lowest, highest) - lowest)).astype(int)
+        np.add.at(self._mass, cells, np.asarray(weight, dtype=float))
         return self
 
     def cumulative(self) -> tuple[np.ndarray, np.ndarray]:
         """Ascending values in dB, and the probability of a drop at or below each."""
-        cells, mass = np.array(sorted(self._mass.items())).T
-        return cells * self.STEP_DB, mass.cumsum() / mass.sum()
+        cells = self._mass.nonzero()
+        return self._VALUES_DB[cells], self._mass[cells].cumsum() / self._mass.sum()
 
     def median(self) -> float:
         values, probability = self.cumulative()

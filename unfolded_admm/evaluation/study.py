@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -30,11 +29,16 @@ class Block(NamedTuple):
         """Every call starts the same stream, so similar simulators give similar drops."""
         return simulator.draw(self.drops, Stream.of(self.split, self.seed, self.number))
 
+    def spare_stream(self) -> Stream:
+        """Randomness that is independent of the drops."""
+        return Stream.of(self.split, self.seed, self.number, 1)
+
 
 class Report(NamedTuple):
     rows: list[Row]  # results.csv
     figures: dict[str, Figure]  # by file name, without a suffix
     summary: str  # for the terminal
+    tables: Mapping[str, list[Row]] = {}  # further CSV files, by name
 
 
 class Study(Protocol):
@@ -47,22 +51,34 @@ class Study(Protocol):
         """Merge what `measure` gave. The blocks come one at a time, in order, and once."""
 
 
-@dataclass
+# No dataclass: Hydra would turn one into a config, and hand the study a copy.
 class Setting:
     """What every study shares: the simulator, and the way to its estimators."""
 
-    simulator: Simulator = field(default_factory=Simulator)
-    checkpoint: str | None = None
-    compiled: bool = False
-    # Where each estimator's weights came from, and their digest. Stored blocks are tied to it.
-    weights: dict[str, tuple[str, str]] = field(default_factory=dict, init=False)
+    def __init__(
+        self,
+        simulator: Simulator | None = None,
+        checkpoint: str | None = None,
+        compiled: bool = False,
+        codec: Any = None,
+    ) -> None:
+        self.simulator = simulator or Simulator()
+        self.checkpoint = checkpoint
+        self.compiled = compiled
+        self.codec = codec  # the one that `fronthaul=` chose, to add to the study's own
+        self.used_checkpoint = False
+        # Where each estimator's weights came from, and their digest. Stored blocks are tied to it.
+        self.weights: dict[str, tuple[str, str]] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Setting":
+        return self  # Hydra copies arguments, and the command must see what the study loaded
 
     def estimator(self, name: str, source: Any = None) -> Any:
         """The estimator `source`: a name that `load` takes (`name` by default), a path or a
         callable. `checkpoint` stands in for the shipped weights."""
         source = name if source is None else source
         if source == "unfolded" and self.checkpoint is not None:
-            source = self.checkpoint
+            source, self.used_checkpoint = self.checkpoint, True
         if isinstance(source, str | Path):
             origin = "shipped" if source == "unfolded" else str(source)
             estimator = load(source, compiled=self.compiled)

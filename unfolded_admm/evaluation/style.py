@@ -11,6 +11,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from unfolded_admm.storage.atomic import atomic_path
 
@@ -78,22 +79,22 @@ def new_figure(
 
 def draw_curve(
     axes: Axes,
-    x: Sequence[float],
-    y: Sequence[float],
-    low: Sequence[float] | None = None,
-    high: Sequence[float] | None = None,
+    x: ArrayLike,
+    y: ArrayLike,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
     *,
     look: Look,
     style: Any = "-",
 ) -> None:
     """A curve with its confidence band."""
-    axes.plot(x, y, **_line(look, style))
+    axes.plot(x, y, **line_options(look, style))
     if low is not None and high is not None:
         axes.fill_between(x, low, high, color=look.colour, alpha=0.16, linewidth=0)
 
 
 def legend_entry(look: Look, style: Any = "-") -> Line2D:
-    return Line2D([], [], label=look.label, **_line(look, style))
+    return Line2D([], [], label=look.label, **line_options(look, style))
 
 
 def style_entry(label: str, style: Any) -> Line2D:
@@ -128,7 +129,8 @@ def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> list[Path]:
     return paths
 
 
-def _line(look: Look, style: Any) -> dict[str, Any]:
+def line_options(look: Look, style: Any = "-") -> dict[str, Any]:
+    """The keywords of `Axes.plot` for a look."""
     return {
         "color": look.colour,
         "marker": look.marker,

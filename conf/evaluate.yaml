@@ -1,0 +1,30 @@
+defaults:
+  - scenario: paper
+  - channel: saleh_valenzuela
+  - fronthaul: null       # one more codec for an NMSE sweep
+  - _self_
+  - experiment: paper     # sets `study`, and `drops`
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+checkpoint: null          # a model file or Lightning checkpoint; null: the shipped weights
+compiled: false           # take the tuned path
+drops: 1000
+seed: 0
+split: test               # tune on validation, and keep test for the figures that you report
+importance: 0.6           # favour strong drops, and weight them back; 0: plain sampling
+block_drops: null         # drops computed and stored at once; null: by the scenario's size
+
+output_dir: null          # null: a new directory under outputs/evaluate
+overwrite: false          # replace what output_dir holds, where the default is to resume or refuse
+shards: 1
+shard: null               # 0 to shards - 1: measure only that share of the blocks
+threads: 1                # of PyTorch in each shard; the table is bit for bit the same at one count
+
+hydra:
+  run:
+    dir: .
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S}   # the launcher's logs
+    subdir: .
+  output_subdir: null

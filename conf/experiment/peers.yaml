@@ -1,0 +1,18 @@
+# @package _global_
+# Every peer and the bound.
+drops: 400
+study:
+  _target_: unfolded_admm.evaluation.sweep.NmseSweep
+  estimators:
+    benchmark: benchmark
+    lmmse: lmmse
+    classical: classical
+    classical_tuned: classical_tuned
+    ep: ep
+    unfolded: unfolded
+  constellations: [qpsk, 16qam]
+  adc_bits: [1, 2, 3, 4, 5, 6]
+  bound: true
+  baselines: [classical, ep]
+  figures:
+    peers: {x: adc_bits}

@@ -1,0 +1,33 @@
+# @package _global_
+# Away from the paper's scenario, with no retraining.
+drops: 200
+study:
+  _target_: unfolded_admm.evaluation.sweep.NmseSweep
+  estimators:
+    benchmark: benchmark
+    lmmse: lmmse
+    classical: classical
+    unfolded: unfolded
+  adc_bits: [1, 2, 3, 4]
+  cases:
+    wide_grid:
+      dft_size: 512
+      data_subcarriers: 300
+      data_layout: adjacent
+      pilot_subcarriers: 0
+      channel: {_target_: unfolded_admm.simulation.channels.SalehValenzuela, taps: 24}
+    2_antennas: {antennas: 2}
+    8_antennas: {antennas: 8}
+    1_user: {users: 1}
+    16_users: {users: 16}
+    rayleigh:
+      channel: {_target_: unfolded_admm.simulation.channels.Rayleigh, taps: 6}
+    uniform_adc: {adc_kind: uniform}
+    snr_down_25db: {snr_shift_db: -25}
+    snr_up_25db: {snr_shift_db: 25}
+    64qam: {constellation: 64qam}
+    channel_error_20db: {channel_error_db: -20}
+    channel_error_10db: {channel_error_db: -10}
+  baselines: [benchmark, lmmse, classical, unfolded]
+  figures:
+    robustness: {x: case, above: unfolded}

@@ -1,0 +1,121 @@
+"""`python evaluate.py`: measure a study block by block, then merge the blocks into a report."""
+
+import shlex
+import sys
+import time
+from pathlib import Path
+
+import torch
+from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+from unfolded_admm import configuration
+from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
+from unfolded_admm.evaluation.study import Block, Setting, Study
+from unfolded_admm.evaluation.table import write_results
+from unfolded_admm.simulation.scenario import Scenario, check_count
+from unfolded_admm.simulation.streams import Stream
+
+_BLOCK_SAMPLES = 50 * 256 * 4  # 50 drops of the paper's scenario
+
+
+def main(argv: list[str] | None = None) -> None:
+    configuration.run(evaluate, "evaluate", argv)
+
+
+def evaluate(config: DictConfig) -> None:
+    """Measure this shard's missing blocks. The shard that completes the set writes the report."""
+    _check(config)
+    setting = Setting(
+        configuration.simulator_from(config),
+        None if config.checkpoint is None else str(config.checkpoint),
+        config.compiled,
+        configuration.instantiate(config.fronthaul) if "fronthaul" in config else None,
+    )
+    study: Study = configuration.instantiate(config.study, setting=setting)
+    if setting.checkpoint is not None and not setting.used_checkpoint:
+        raise ValueError("checkpoint replaces the estimator unfolded, which this study lacks.")
+    blocks = _blocks(config, setting.simulator.scenario)
+    mine = blocks if config.shard is None else blocks[config.shard :: config.shards]
+
+    resolved = configuration.plain(config)
+    identity = fingerprint(resolved, setting.weights)
+    default_path = f"outputs/evaluate/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{identity[:4]}"
+    path = Path(default_path if config.output_dir is None else str(config.output_dir))
+    directory = RunDirectory(path.expanduser(), identity)
+    if config.overwrite:
+        directory.clear(mine)
+    directory.claim()
+
+    for name, (source, digest) in setting.weights.items():
+        print(f"Weights of {name}: {source} ({digest})")
+    print(f"{config.drops} {config.split} drops, seed {config.seed}, in {directory.path}")
+    missing = [block for block in mine if not directory.has(block)]
+    if len(missing) < len(mine):
+        print(f"Resuming: {len(mine) - len(missing)} of {len(mine)} blocks are finished.")
+    _measure(study, missing, directory, config.threads)
+
+    if waiting := sum(not directory.has(block) for block in blocks):
+        print(f"Shard {config.shard} is finished. {waiting} blocks of other shards are to come.")
+        return
+    report = study.report(directory.load(block) for block in blocks)
+    print(f"\n{report.summary}\n")
+    if directory.results.exists():
+        print(f"{directory.results} is already there, and was left as it is.")
+        return
+    files = directory.write_extras(report)
+    directory.describe(resolved, setting.weights, files)
+    write_results(directory.results, report.rows)  # last, because it marks the run as finished
+    for name in "results.csv", *files:
+        if not name.endswith(".pdf"):
+            print("Wrote", directory.path / name, *["(and .pdf)"] * name.endswith(".png"))
+
+
+def _check(config: DictConfig) -> None:
+    for name in "drops", "shards", "threads":
+        check_count(name, config[name])
+    if config.block_drops is not None:
+        check_count("block_drops", config.block_drops)
+    for name in "compiled", "overwrite":
+        if not isinstance(config[name], bool):
+            raise ValueError(f"{name} is {config[name]!r}. Use true or false.")
+    Stream.of(config.split, config.seed)
+    if config.shard is not None:
+        check_count(f"With shards={config.shards}, shard", config.shard, 0, config.shards - 1)
+        if config.output_dir is None:
+            raise ValueError("Shards meet in one directory. Name it with output_dir=DIR.")
+    elif config.shards > 1:
+        raise ValueError(
+            f"shards is {config.shards} but no shard is chosen. "
+            f"Add --multirun 'shard=range({config.shards})'."
+        )
+    if "study" not in config:
+        raise ValueError("This experiment has no study. If it trains a model, give it to train.py.")
+
+
+def _blocks(config: DictConfig, scenario: Scenario) -> list[Block]:
+    samples = scenario.aps * scenario.symbols * scenario.dft_size * scenario.antennas
+    size = config.block_drops or max(1, min(200, _BLOCK_SAMPLES // samples))
+    return [
+        Block(config.split, config.seed, number, min(size, config.drops - start))
+        for number, start in enumerate(range(0, config.drops, size))
+    ]
+
+
+def _measure(study: Study, blocks: list[Block], directory: RunDirectory, threads: int) -> None:
+    callers_threads = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    drops = sum(block.drops for block in blocks)
+    try:
+        with torch.no_grad(), tqdm(total=drops, unit="drop", disable=None, leave=False) as bar:
+            for block in blocks:
+                directory.store(block, study.measure(block))
+                bar.update(block.drops)
+    except KeyboardInterrupt:
+        path = QuotedString(str(directory.path), Quote.double).with_quotes()
+        where = shlex.quote(f"output_dir={path}")
+        print(f"Interrupted. To resume, repeat the command with {where}", file=sys.stderr)
+        raise SystemExit(130) from None
+    finally:
+        torch.set_num_threads(callers_threads)

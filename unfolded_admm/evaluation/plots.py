@@ -1,0 +1,183 @@
+"""An NMSE sweep's figures. Colour is the estimator, line style the fronthaul."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from unfolded_admm.evaluation import style
+from unfolded_admm.evaluation.points import Filter, checked_filter
+from unfolded_admm.evaluation.tally import Tally
+
+_AXES = {
+    "adc_bits": "ADC resolution (bits per real dimension)",
+    "layer": "Layer",
+    "bits_per_sample": "Measured fronthaul bits per real sample",
+    "case": "",
+    "drop": "NMSE of a drop (dB)",
+}
+_FIELDS = {
+    "snr_shift_db": "SNR relative to the scenario's (dB)",
+    "users": "Users",
+    "antennas": "Antennas",
+    "channel_error_db": "Channel error (dB)",
+}
+_CODECS = {
+    "lloyd_max": "Lloyd–Max",
+    "lloyd_max_fitted": "Lloyd–Max, fitted",
+    "bfp": "Block floating point",
+    "transform": "Transform",
+    "transform_no_symbols": "Transform, no symbols",
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """NMSE against `x`, with a panel for each constellation, ADC and case that `x` leaves open."""
+
+    name: str  # of the file; "{constellation}" in it makes one file a constellation
+    x: str = "adc_bits"
+    where: Filter = field(default_factory=dict)
+    above: str | None = None  # a baseline: plot the paired difference from it
+
+    @classmethod
+    def from_config(
+        cls, name: str, keys: Any, varied: Sequence[str], baselines: Sequence[str]
+    ) -> "Plot":
+        key = f"study.figures.{name}"
+        if not isinstance(keys, Mapping) or not set(keys) <= {"x", "where", "above", "separate"}:
+            raise ValueError(f"{key} is {keys!r}. Its keys are x, where, above and separate.")
+        if not re.fullmatch(r"[\w-]+", str(name)):
+            raise ValueError(f"{key} names a file. Use letters, digits, _ and - alone.")
+        plot = cls(
+            f"{name}_{{constellation}}" if keys.get("separate") else str(name),
+            keys.get("x", cls.x),
+            checked_filter(f"{key}.where", keys.get("where", {})),
+            keys.get("above"),
+        )
+        if plot.x not in (axes := [*_AXES, *varied]):
+            raise ValueError(f"{key}.x is {plot.x!r}. Choose from {', '.join(axes)}.")
+        if plot.above not in (None, *baselines):
+            raise ValueError(f"{key}.above is {plot.above!r}. Choose one of study.baselines.")
+        return plot
+
+    def draw(self, tallies: Sequence[Tally]) -> dict[str, Figure]:
+        names = list(dict.fromkeys(tally.point.estimator for tally in tallies))
+        files = _grouped(
+            filter(self._shows, tallies),
+            lambda t: self.name.format(constellation=t.point.constellation),
+        )
+        return {name: self._figure(group, names) for name, group in files.items()}
+
+    def _shows(self, tally: Tally) -> bool:
+        point = tally.point
+        return (
+            point.matches(self.where)
+            and bool(point.layer) == (self.x == "layer")
+            and (self.above is None or self.above in tally.gains)
+            and (self.x != "bits_per_sample" or point.fronthaul == "none" or self.x in tally.row())
+        )
+
+    def _figure(self, tallies: list[Tally], names: list[str]) -> Figure:
+        panels = _grouped(tallies, self._title)
+        columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
+        figure, grid = style.new_figure(columns, math.ceil(len(panels) / columns))
+        links = list(dict.fromkeys(map(self._link, tallies)))
+        styles = self._line_styles(links, tallies)
+        for index, (title, members) in enumerate(panels.items()):
+            axes = grid[index]
+            curves = _grouped(members, lambda t: (t.point.estimator, self._link(t)))
+            for (name, link), curve in curves.items():
+                self._curve(axes, curve, style.look(name, names), styles[link])
+            self._label(axes, title, first_column=index % columns == 0)
+        for unused in grid[len(panels) :]:
+            unused.remove()
+        if self.x == "case":
+            grid[0].invert_yaxis()
+        shown = dict.fromkeys(tally.point.estimator for tally in tallies)
+        entries = [style.legend_entry(style.look(name, names)) for name in shown]
+        if links != ["Unlimited fronthaul"]:
+            entries += [style.style_entry(link, styles[link]) for link in links]
+        style.add_legend(figure, entries, columns=2 * columns)
+        figure.set_figheight(figure.get_figheight() + 0.15 * (len(entries) / (2 * columns) - 2))
+        return figure
+
+    def _curve(self, axes: Axes, curve: list[Tally], look: style.Look, line: Any) -> None:
+        if self.x == "drop":
+            values, probability = curve[0].per_drop.cumulative()
+            marks = np.unique(np.searchsorted(probability, np.arange(0.1, 1, 0.2))).tolist()
+            axes.plot(values, probability, markevery=marks, **style.line_options(look, line))
+            return
+        y, low, high = np.array([self._ordinate(tally) for tally in curve]).T
+        if self.x == "case":
+            labels = [style.literal(f"{t.point.case} ({_spelled(t)})") for t in curve]
+            axes.errorbar(y, labels, xerr=[y - low, high - y], **style.line_options(look, "none"))
+        elif self.x == "bits_per_sample" and curve[0].point.fronthaul == "none":
+            axes.axhline(y[0], **style.line_options(look._replace(marker=""), line))
+        else:
+            x = [tally.row()[self.x] for tally in curve]
+            if all(isinstance(value, int | float) for value in x):
+                x, y, low, high = np.array([x, y, low, high])[:, np.argsort(x)]
+                axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+            else:
+                x = [style.literal(str(value)) for value in x]
+            style.draw_curve(axes, x, y, low, high, look=look, style=line)
+
+    def _ordinate(self, tally: Tally) -> tuple[float, float, float]:
+        if self.above is None:
+            return tally.nmse.interval().in_db()
+        gain = tally.gains[self.above].interval().in_db()
+        return -gain.value, -gain.high, -gain.low
+
+    def _label(self, axes: Axes, title: str, first_column: bool) -> None:
+        nmse = "NMSE (dB)"
+        if self.above is not None:
+            nmse = f"NMSE minus that of {style.literal(self.above)} (dB)"
+        across, up = {**_AXES, **_FIELDS}.get(self.x, self.x), nmse
+        if self.x == "case":
+            across, up = nmse, ""
+        elif self.x == "drop":
+            up = "Share of drops at or below"
+        axes.set(title=title, xlabel=across, ylabel=up if first_column else "")
+
+    def _title(self, tally: Tally) -> str:
+        point, parts = tally.point, []
+        if self.x != "case" and self.x not in tally.columns:
+            parts.append(style.literal(point.case))
+        if self.x != "case":  # a case may bring its own constellation
+            parts.append(_spelled(tally))
+        if self.x != "adc_bits":
+            parts.append(f"{point.adc_bits}-bit ADC")
+        return ", ".join(filter(None, parts))
+
+    def _link(self, tally: Tally) -> str:
+        name, bits = tally.point.fronthaul, tally.point.fronthaul_bits
+        if name == "none":
+            return "Unlimited fronthaul"
+        label = _CODECS.get(name, style.literal(name))
+        return label if self.x == "bits_per_sample" else f"{label}, {bits:g} bit{'s' * (bits != 1)}"
+
+    def _line_styles(self, links: list[str], tallies: list[Tally]) -> dict[str, Any]:
+        """The style of each fronthaul's bits, unless two fronthauls would then look alike."""
+        styles = {self._link(t): style.line_style(t.point.fronthaul_bits) for t in tallies}
+        if self.x != "bits_per_sample" and len(set(styles.values())) == len(links):
+            return styles
+        return {link: style.LINE_STYLES[i % len(style.LINE_STYLES)] for i, link in enumerate(links)}
+
+
+def _grouped(tallies: Iterable[Tally], key: Callable[[Tally], Any]) -> dict[Any, list[Tally]]:
+    groups = defaultdict(list)
+    for tally in tallies:
+        groups[key(tally)].append(tally)
+    return groups
+
+
+def _spelled(tally: Tally) -> str:
+    return re.sub(r"(\d+)", r"\1-", tally.point.constellation.upper())

@@ -1,0 +1,133 @@
+"""The points of an NMSE sweep, and the config values that span them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+from unfolded_admm import fronthaul
+from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.uplink import Simulator
+
+Filter = Mapping[str, Any]
+
+
+class Point(NamedTuple):
+    """One row of the results."""
+
+    estimator: str
+    constellation: str
+    adc_bits: int
+    fronthaul: str = "none"
+    fronthaul_bits: float = math.inf
+    case: str = ""
+    layer: int = 0  # 0 is the estimator's output; from 1, the output after that layer
+
+    def matches(self, where: Filter) -> bool:
+        """Whether each field that `where` names has the value, or one of the values, given."""
+        return all(getattr(self, name) in as_list(wanted) for name, wanted in where.items())
+
+
+class Case(NamedTuple):
+    """One simulator of a sweep."""
+
+    label: str
+    columns: dict[str, Any]  # the scenario field that the sweep varies, with its value here
+    simulator: Simulator
+
+
+class Fronthaul(NamedTuple):
+    label: str
+    bits: float
+    codec: Any
+    where: Filter  # the points that go through it
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def checked_filter(key: str, where: Any) -> Filter:
+    if not isinstance(where, Mapping) or not set(where) <= set(Point._fields):
+        raise ValueError(f"{key} is {where!r}. Use a mapping from {', '.join(Point._fields)}.")
+    return where
+
+
+def swept_values(key: str, values: Any, field: str, scenario: Scenario) -> list[Any]:
+    """The distinct, valid values of a scenario field; the scenario's own if none are given."""
+    if values is None:
+        return [getattr(scenario, field)]
+    if getattr(scenario, field) != getattr(Scenario, field):
+        raise ValueError(f"This experiment sweeps scenario.{field}. Set {key}=[...] instead.")
+    if not as_list(values):
+        raise ValueError(f"{key} is empty. Give at least one value.")
+    try:
+        checked = [getattr(replace(scenario, **{field: v}), field) for v in as_list(values)]
+    except ValueError as error:
+        raise ValueError(f"In {key}: {error}") from None
+    return list(dict.fromkeys(checked))
+
+
+def build_cases(
+    simulator: Simulator,
+    constellations: Sequence[str],
+    vary: Mapping[str, Any] | None,
+    cases: Mapping[str, Any] | None,
+) -> list[Case]:
+    """A case for each constellation, and each value in `vary` or entry in `cases`."""
+    changes: dict[str, Any] = {"": {}}
+    if vary and (cases or len(vary) > 1):
+        raise ValueError("A sweep takes one field in study.vary, or study.cases, not more.")
+    if vary:
+        [(field, values)] = vary.items()
+        _check_fields("study.vary", [field])
+        values = swept_values(f"study.vary.{field}", values, field, simulator.scenario)
+        changes = {f"{field}={value}": {field: value} for value in values}
+    elif cases:
+        changes = {str(label): change for label, change in cases.items() if change is not None}
+    built = {}
+    for constellation in constellations:
+        for label, change in changes.items():
+            if not isinstance(change, Mapping):
+                raise ValueError(f"study.cases.{label} is {change!r}. Map fields to values.")
+            own = {"constellation": constellation, **change}
+            channel = own.pop("channel", simulator.channel)
+            _check_fields(f"study.cases.{label}", own)
+            scenario = replace(simulator.scenario, **own)
+            changed = replace(simulator, scenario=scenario, channel=channel)
+            built[label, scenario.constellation] = Case(
+                label, dict(change if vary else {}), changed
+            )
+    return list(built.values())
+
+
+def build_fronthauls(entries: Mapping[str, Any]) -> list[Fronthaul]:
+    """An entry is a codec, or {codec: name or factory, bits: [...], where: filter, **options}."""
+    built = []
+    for label, entry in entries.items():
+        key = f"study.fronthauls.{label}"
+        if label == "none":
+            raise ValueError(f"{key} has the name of the unlimited fronthaul. Choose another.")
+        if callable(entry) and hasattr(entry, "bits"):
+            built.append(Fronthaul(str(label), entry.bits, entry, {}))
+        elif isinstance(entry, Mapping) and "bits" in entry:
+            options = dict(entry)
+            maker, where = options.pop("codec", label), options.pop("where", {})
+            for bits in dict.fromkeys(as_list(options.pop("bits"))):
+                codec = (
+                    maker(bits=bits, **options)
+                    if callable(maker)
+                    else fronthaul.codec(maker, bits=bits, **options)
+                )
+                built.append(Fronthaul(str(label), bits, codec, checked_filter(key, where)))
+        elif entry is not None:
+            raise ValueError(
+                f"{key} has no bits. Give bits: [...], or a codec with that attribute."
+            )
+    return built
+
+
+def _check_fields(key: str, names: Any) -> None:
+    known = [field.name for field in fields(Scenario) if field.name != "adc_bits"]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"{key} cannot change {unknown[0]!r}. Choose from {', '.join(known)}.")
