@@ -1,0 +1,3 @@
+_target_: unfolded_admm.UnfoldedADMM.classical
+layers: 20
+rho: 10.0

@@ -1,0 +1,2 @@
+_target_: unfolded_admm.UnfoldedADMM.classical_tuned
+layers: 20

@@ -1,0 +1,1 @@
+_target_: unfolded_admm.estimators.ep.ExpectationPropagation

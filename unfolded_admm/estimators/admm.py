@@ -1,0 +1,133 @@
+"""The ADMM as a module, in its classical and its trainable mode."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.coefficients import PARTS, LearnedCoefficients
+from unfolded_admm.estimators.coverage import Coverage, warn_if_outside
+from unfolded_admm.estimators.layer import Coefficients, Rule, State
+from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators.rules import HardRule, SoftRule
+from unfolded_admm.estimators.units import UnitLink
+from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.phy.constellations import Constellation
+from unfolded_admm.phy.observation import Estimate, Observation
+
+# (ρ, share of the noise power, share of the ADC input power) at 1 to 8 ADC bits. The last two
+# add up to the unit of power. From `benchmarks/tune_peers.py`.
+_TUNED = [(10.0, 1.0, 0.0)] * 8
+
+
+class UnfoldedADMM(Unrolled):
+    """The ADMM of Demir and Björnson, unrolled. Maps an `Observation` to an `Estimate`.
+
+    Args:
+        layers: the number of iterations.
+        hidden: the width of the networks that adapt each layer to the drop and the user.
+        without: learned parts to leave out, from `PARTS`.
+        tuning: set by `classical` and `classical_tuned`; leave it out to get the trainable mode.
+    """
+
+    def __init__(
+        self,
+        layers: int = 20,
+        *,
+        hidden: int = 16,
+        without: Sequence[str] = (),
+        tuning: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        super().__init__()
+        for name, value in ("layers", layers), ("hidden", hidden):
+            if isinstance(value, bool) or not isinstance(value, int) or not 1 <= value <= 10_000:
+                raise ValueError(f"{name} is {value!r}. Use a whole number from 1 to 10000.")
+        if isinstance(without, str) or not set(without) <= set(PARTS):
+            raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
+        self.layers = layers
+        self.trained_on: Coverage | None = None
+        self.architecture: dict[str, Any] = {"layers": layers}
+        self.learned: LearnedCoefficients | None = None
+        self._tuning = [] if tuning is None else _checked(tuning)
+        if tuning is None:
+            self.architecture |= {"hidden": hidden, "without": [str(part) for part in without]}
+            self.learned = LearnedCoefficients(layers, hidden, without)
+        else:
+            self.architecture["tuning"] = self._tuning
+            self._trusts_channel = len(self._tuning) == 1
+
+    @classmethod
+    def classical(cls, layers: int = 20, rho: float = 10.0) -> Self:
+        """The paper's algorithm, in units of the noise power. It takes the channel as exact."""
+        return cls(layers, tuning=[(rho, 1.0, 0.0)])
+
+    @classmethod
+    def classical_tuned(cls, layers: int = 20) -> Self:
+        """The paper's algorithm with ρ and the units searched for each ADC resolution."""
+        return cls(layers, tuning=_TUNED)
+
+    def forward(self, observation: Observation) -> Estimate:
+        if self.trained_on is not None and not self.training:
+            warn_if_outside(self.trained_on, observation)
+        estimate = super().forward(observation)
+        # Hard decisions cannot be taken out of an estimate again.
+        return replace(estimate, evidence=None) if self.learned is None else estimate
+
+    def truncated(self, layers: int) -> Self:
+        """A cheaper copy that stops after `layers` layers."""
+        model = type(self)(**{**self.architecture, "layers": layers})
+        if layers > self.layers:
+            raise ValueError(f"layers is {layers}, but the model has {self.layers}. Ask for fewer.")
+        weights = {
+            k: v[:layers] if k == "learned.rows" else v for k, v in self.state_dict().items()
+        }
+        model.load_state_dict({k: v.clone() for k, v in weights.items()}, assign=True)
+        model.requires_grad_(any(weight.requires_grad for weight in self.parameters()))
+        model.trained_on, model.compiled = self.trained_on, self.compiled
+        return model.train(self.training)
+
+    def layer_values(self) -> dict[str, Tensor]:
+        """The learned values by name, each [layers]; empty in the classical mode."""
+        return {} if self.learned is None else self.learned.layer_values()
+
+    def _rule(self, constellation: Constellation) -> Rule:
+        if self.learned is None:
+            return HardRule(constellation)
+        return SoftRule(constellation, noisy_cell="noisy_cell" not in self.learned.without)
+
+    def _schedule(self, problem: Problem) -> Sequence[Tensor]:
+        if self.learned is None:
+            rho, _, _ = self._tuned_for(problem.channel.levels)
+            return [
+                torch.full((), rho, dtype=problem.y.dtype, device=problem.y.device)
+            ] * self.layers
+        return [row.clone() for row in self.learned.rows.to(problem.y)]
+
+    def _coefficients(self, problem: Problem, s: State, entry: Tensor) -> Coefficients:
+        if self.learned is None:
+            return Coefficients(rho_signal=entry)
+        return self.learned(problem, s, entry)
+
+    def _unit(self, link: UnitLink) -> Tensor | None:
+        if self.learned is not None:
+            return None
+        _, noise_share, input_share = self._tuned_for(link.levels)
+        return noise_share * link.noise_power + input_share * link.antenna_power.mean(-1)
+
+    def _tuned_for(self, levels: Tensor) -> list[float]:
+        bits = round(math.log2(levels.shape[-1]))
+        return self._tuning[min(bits, len(self._tuning)) - 1]
+
+
+def _checked(tuning: Sequence[Sequence[float]]) -> list[list[float]]:
+    for rho, *shares in tuning:
+        if isinstance(rho, bool) or not isinstance(rho, int | float) or not 0 < rho < math.inf:
+            raise ValueError(f"rho is {rho!r}. Use a finite positive number.")
+        if len(shares) != 2 or min(shares) < 0 or not 0 < sum(shares) < math.inf:
+            raise ValueError(f"tuning has the shares {shares}. Give two, with a positive sum.")
+    if not tuning:
+        raise ValueError("tuning is empty. Use UnfoldedADMM.classical().")
+    return [[float(value) for value in row] for row in tuning]
