@@ -1,0 +1,1 @@
+"""Test a capture against what its own channel predicts, and name the likely mistake."""

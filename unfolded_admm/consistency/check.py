@@ -1,0 +1,57 @@
+"""The consistency check."""
+
+import numpy as np
+import torch
+
+from unfolded_admm.consistency.conventions import best_convention
+from unfolded_admm.consistency.fit import Shape, excerpt
+from unfolded_admm.consistency.replicas import Replica, Statistics
+from unfolded_admm.consistency.scales import scale_causes
+from unfolded_admm.phy.observation import Observation
+
+REPLICAS = 24
+
+
+def check_consistency(observation: Observation) -> list[str]:
+    """Warnings, each with its likely cause, if the samples contradict the rest; else nothing.
+
+    Up to 32 of the symbols are compared with captures simulated from their own channel, pilots,
+    noise and ADC, so the test allows for coarse quantisation, low SNR and `channel_error`.
+    """
+    tested = excerpt(observation)
+    if (tested.adc_levels[:, 0] >= 0).any():
+        return ["adc_levels has no negative value. Subtract mid-scale from it and from samples."]
+    shape, rng = Shape.of(tested), np.random.default_rng(0)
+    replicas = [Replica.draw(tested, rng) for _ in range(REPLICAS)]
+    drawn = torch.tensor([Statistics.of(replica.samples(), shape) for replica in replicas])
+    usual, spread = Statistics(*drawn.mean(0).tolist()), Statistics(*drawn.std(0).tolist())
+    seen = Statistics.of(tested.samples, shape)
+
+    # A gap must be beyond chance, and also too large to come from a slightly imperfect model.
+    gap, excess_db = usual.score - seen.score, seen.power_db - usual.power_db
+    beyond_chance = abs(gap) > 4 * spread.score + 10
+    wrong_power = abs(excess_db) > max(6 * spread.power_db, 1.5)
+    wrong_shape = abs(gap) > max(6 * spread.score + 20, 0.4 * max(usual.score, seen.score))
+
+    if beyond_chance and gap > 0.1 * usual.score:
+        score, cause = best_convention(tested, shape)
+        if score - seen.score > max(0.6 * gap, 20):
+            return [f"The samples do not match the channel. Likely cause: {cause}."]
+    if not (wrong_power or wrong_shape):
+        return []
+    if wrong_power:
+        symptom = f"The samples are {abs(excess_db):.1f} dB {'above' if excess_db > 0 else 'below'}"
+        symptom += " the power that the channel and the noise predict."
+        advice = "Check that channel, noise_power and adc_levels are in the units of samples."
+    else:
+        symptom = f"The samples follow the channel {'less' if gap > 0 else 'more'} closely than"
+        symptom += " noise_power and the ADC predict."
+        advice = (
+            "Check that the channel belongs to these symbols, that pilots holds every pilot, "
+            "and that channel_error is given if the channel is an estimate."
+        )
+    causes = scale_causes(seen, replicas[:2], shape, spread)
+    if not causes:
+        return [f"{symptom} {advice}"]
+    # Samples with no trace of the channel look like noise, but may be of another channel.
+    return [f"{symptom} Likely cause: {'. Or '.join(causes)}. {advice}"]

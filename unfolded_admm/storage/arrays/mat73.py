@@ -1,0 +1,91 @@
+"""MAT-files of version 7.3: HDF5 behind a 512-byte header, with every array's axes reversed."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from unfolded_admm.storage.arrays.variable import (
+    Variable,
+    check_variable_count,
+    matlab_object,
+    struct,
+    unreadable,
+)
+
+_CLASSES = {"float64": "double", "float32": "single"}
+_ELSEWHERE = "a link to data elsewhere, which is never followed. Save the array itself."
+
+
+@contextmanager
+def variables(path: Path) -> Iterator[list[Variable]]:
+    with h5py.File(path, "r") as file:
+        yield _members(file)
+
+
+def write(path: Path, arrays: dict[str, Any]) -> None:
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in arrays.items():
+            _write_variable(file, name, value)
+    with path.open("rb+") as file:
+        file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\2IM")
+
+
+def _members(group: h5py.Group) -> list[Variable]:
+    check_variable_count(len(group))
+    return [_variable(group, name) for name in group if not name.startswith("#")]
+
+
+def _variable(group: h5py.Group, name: str) -> Variable:
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        return unreadable(name, _ELSEWHERE)
+    node = group[name]
+    if isinstance(node, h5py.Group) and _class(node) in ("struct", ""):
+        return struct(name, 0, partial(_members, node))
+    if not isinstance(node, h5py.Dataset) or node.dtype.hasobject:
+        return matlab_object(name)
+    if "MATLAB_object_decode" in node.attrs or _class(node) == "string":
+        return matlab_object(name)
+    if node.external or node.is_virtual:
+        return unreadable(name, _ELSEWHERE)
+    if node.attrs.get("MATLAB_empty", 0) or node.shape is None:
+        return Variable(name, 0, lambda: np.empty(0))
+    # HDF5 unpacks a chunk whole, however little of it the array uses.
+    count = max(math.prod(node.shape), math.prod(node.chunks or ()))
+    return Variable(name, count * node.dtype.itemsize, partial(_read, node))
+
+
+def _class(node: h5py.HLObject) -> str:
+    name = node.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _read(node: h5py.Dataset) -> np.ndarray:
+    values = np.asarray(node[()])
+    if _class(node) == "char":
+        return np.array(values.astype("<u2").tobytes().decode("utf-16-le"))
+    return (values.astype(bool) if _class(node) == "logical" else values).T
+
+
+def _write_variable(file: h5py.File, name: str, value: Any) -> None:
+    if isinstance(value, str):
+        node = file.create_dataset(
+            name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+        )
+        node.attrs.update(MATLAB_class=np.bytes_("char"), MATLAB_int_decode=np.int32(2))
+        return
+    values = np.atleast_2d(value)
+    while values.ndim > 2 and values.shape[-1] == 1:
+        values = values[..., 0]
+    part = values.real.dtype
+    stored = np.dtype([("real", part), ("imag", part)]) if np.iscomplexobj(values) else part
+    node = file.create_dataset(name, values.shape[::-1], stored)
+    node.attrs["MATLAB_class"] = np.bytes_(_CLASSES.get(part.name, part.name))
+    # One slab at a time, because reversing the axes copies.
+    for index, slab in enumerate(values.T):
+        node[index] = np.ascontiguousarray(slab).view(stored)

@@ -1,0 +1,149 @@
+"""Find the wanted variables in a file, whatever its format, their case or their struct."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_admm.storage.arrays import mat5, mat73, npz
+from unfolded_admm.storage.arrays.variable import FileError, Variable, check_size
+
+FORMAT_VERSION = 1
+_READERS = {"npz": npz.variables, "5": mat5.variables, "7.3": mat73.variables}
+
+
+class Arrays(NamedTuple):
+    values: dict[str, np.ndarray]  # by lower-case name; empty variables count as absent
+    format: str  # "npz", or the MAT version: "5" (which 6 and 7 share) or "7.3"
+
+
+def read_arrays(
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    struct: str | None = None,
+    ignore: Collection[str] = (),
+    struct_option: str = "--struct ",
+) -> Arrays:
+    """Read those of `names` that the file has, from where the first of them is."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileError(f"{path} is not a file. Check the path.")
+    try:
+        kind, stored = _format(path), path.stat().st_size
+        with _READERS[kind](path) as top:
+            scope = _scope(top, names[0], struct, stored, struct_option)
+            scope = [variable for variable in scope if variable.name.lower() not in ignore]
+            wanted = _wanted(scope, [*names, "format_version"])
+            check_size(", ".join(wanted), sum(v.size for v in wanted.values()), stored)
+            if "format_version" in wanted:
+                _check_version(wanted.pop("format_version").read())
+            values = {name: _plain(variable.read()) for name, variable in wanted.items()}
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    except MemoryError:
+        raise FileError(f"{path} does not fit into memory. Split it into several files.") from None
+    except PermissionError:
+        raise FileError(f"{path} may not be read. Check its permissions.") from None
+    except Exception as error:  # zipfile, zlib, HDF5 and SciPy each have errors of their own
+        raise FileError(f"{path} is damaged or cut short ({error}). Save it again.") from None
+    absent = [name for name in names if name not in wanted and name not in ignore]
+    _warn_of_near_misses(absent, [v for v in scope if v.name.lower() not in names], top)
+    return Arrays({name: value for name, value in values.items() if value.size}, kind)
+
+
+def _format(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith(b"PK"):
+        return "npz"
+    if start[124:] in (b"\0\1IM", b"\1\0MI"):
+        return "5"
+    if start[124:] in (b"\0\2IM", b"\2\0MI"):
+        return "7.3"
+    raise FileError(
+        "It is neither an .npz file nor a MAT-file of version 5 to 7.3. Write it with np.savez, "
+        "or with save('-v7', ...), which Octave does not do by default."
+    )
+
+
+def _scope(
+    top: list[Variable], key: str, struct: str | None, stored: int, option: str
+) -> list[Variable]:
+    """The top level, or the fields of the one struct that holds `key`."""
+    if struct is None and any(v.name.lower() == key and not v.fields for v in top):
+        return top
+    holders, unpacked = {}, 0
+    for variable in top:
+        if variable.fields and struct in (None, variable.name):
+            unpacked += variable.size
+            check_size(f"The struct {variable.name}", unpacked, stored)
+            fields = variable.fields()
+            if any(field.name.lower() == key for field in fields):
+                holders[variable.name] = fields
+    if len(holders) > 1:
+        raise FileError(
+            f"The structs {', '.join(holders)} each hold {key}. "
+            f"Choose one, as in {option}{next(iter(holders))}."
+        )
+    if holders:
+        return next(iter(holders.values()))
+    if len(top) == 1 and not top[0].fields and not top[0].size:
+        top[0].read()  # a pickled dict or a struct array says why it cannot be searched
+    held = ", ".join(repr(variable.name) for variable in top[:20]) or "nothing"
+    place = "at the top or in a struct" if struct is None else f"in a struct {struct}"
+    raise FileError(f"It has no variable {key} {place}. It holds {held}. Save one by that name.")
+
+
+def _wanted(scope: list[Variable], names: list[str]) -> dict[str, Variable]:
+    exact = {variable.name for variable in scope}
+    wanted: dict[str, Variable] = {}
+    for variable in scope:
+        name = variable.name.lower()
+        if name not in names or (name in exact and variable.name != name):
+            continue
+        if name in wanted:
+            raise FileError(
+                f"Both {wanted[name].name} and {variable.name} could be {name}. Save only one."
+            )
+        wanted[name] = variable
+    return wanted
+
+
+def _check_version(value: np.ndarray) -> None:
+    version = value.item() if value.size == 1 and value.dtype.kind in "iuf" else None
+    if version is not None and version > FORMAT_VERSION:
+        raise FileError(
+            f"Its format_version is {version:g}, newer than the version {FORMAT_VERSION} that "
+            "this release reads. Upgrade unfolded-admm."
+        )
+    if version != FORMAT_VERSION:
+        raise FileError(f"Its format_version is {value!s:.40}. Use {FORMAT_VERSION}, or omit it.")
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """Compound complex numbers as NumPy's own."""
+    if set(values.dtype.names or ()) != {"real", "imag"}:
+        return values
+    dtype = np.result_type(values["real"], np.complex64)
+    part = np.finfo(dtype).dtype
+    if values.dtype == np.dtype([("real", part), ("imag", part)]):
+        return values.view(dtype)
+    result = values["real"].astype(dtype)
+    result.imag = values["imag"]
+    return result
+
+
+def _warn_of_near_misses(absent: list[str], extra: list[Variable], top: list[Variable]) -> None:
+    """An optional variable that is misspelt or misplaced would otherwise go unnoticed."""
+    for variable in extra:
+        for name in difflib.get_close_matches(variable.name.lower(), absent, n=1, cutoff=0.88):
+            warnings.warn(f"{variable.name} is not read. If it is {name}, rename it.", stacklevel=3)
+    for variable in top:
+        if variable.name.lower() in absent:
+            warnings.warn(
+                f"{variable.name} is not read, as it is outside the struct.", stacklevel=3
+            )

@@ -1,0 +1,1 @@
+"""Captures: the arguments of `Observation` in a file, as people really save them."""

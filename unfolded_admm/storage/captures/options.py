@@ -1,0 +1,17 @@
+"""What a user says to settle an ambiguous capture."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CaptureOptions:
+    """One field for each flag of `unfolded-admm estimate`. None leaves it to the file."""
+
+    index_base: int | None = None
+    batch_axes: str | None = None  # "first" or "last"
+    cyclic_prefix: int | None = None
+    antennas: int | None = None
+    users: int | None = None
+    constellation: str | None = None
+    struct: str | None = None
+    ignore: tuple[str, ...] = ()
