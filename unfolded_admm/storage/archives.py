@@ -1,5 +1,6 @@
-"""Open a file of `torch.save` that anyone may have made, without running or inflating it."""
+"""Files of `torch.save`. Anyone may have made one, so nothing in it is run or inflated."""
 
+import os
 import pickle
 import warnings
 import zipfile
@@ -8,7 +9,15 @@ from typing import Any, BinaryIO
 
 import torch
 
+from unfolded_admm.storage.atomic import atomic_path
+
 MAX_BYTES = 2**26  # some hundred times a checkpoint of the default model
+
+
+def write_archive(content: Any, path: str | os.PathLike[str]) -> None:
+    # Given a name, torch.save would write that temporary name into the file.
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(content, file)
 
 
 def read_archive(path: Path) -> Any:

@@ -1,6 +1,5 @@
 """The model file: an estimator as tensors and plain values. A checkpoint embeds one."""
 
-import copy
 import os
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,7 @@ from unfolded_admm.estimators.admm import UnfoldedADMM
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
-from unfolded_admm.storage.archives import foreign, read_archive
-from unfolded_admm.storage.atomic import atomic_path
+from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__
 
 MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoint"
@@ -21,6 +19,7 @@ VERSIONS = {MODEL_FORMAT: 1, CHECKPOINT_FORMAT: 1}
 CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
 MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
 
+_RANGES = ("adc_levels", "antennas", "users", "data_fraction", "snr_db", "channel_error")
 _KINDS: dict[str, type[nn.Module]] = {
     "admm": UnfoldedADMM,
     "benchmark": Benchmark,
@@ -31,10 +30,7 @@ _KINDS: dict[str, type[nn.Module]] = {
 
 def save(estimator: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write one of the package's estimators to `path`, whole or not at all."""
-    record = to_record(estimator)
-    # Given a name, torch.save would write that name into the file.
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save(record, file)
+    write_archive(to_record(estimator), path)
 
 
 def read_model(path: Path) -> nn.Module:
@@ -80,11 +76,13 @@ def to_record(estimator: nn.Module) -> dict[str, Any]:
             "package's own estimators. For your own module, save its state_dict with torch.save."
         )
     weights = {name: w.detach().cpu().clone() for name, w in estimator.state_dict().items()}
+    architecture = _plain("architecture", getattr(estimator, "architecture", {}))
+    _check_sizes(architecture)
     _check_weights(weights)
     return {
         **header(MODEL_FORMAT),
         "estimator": kind,
-        "architecture": _plain("architecture", getattr(estimator, "architecture", {})),
+        "architecture": architecture,
         "weights": weights,
         "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
     }
@@ -99,14 +97,14 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     estimator.load_state_dict(weights)
     _check_weights(estimator.state_dict())
     if record["trained_on"] is not None:
-        estimator.trained_on = copy.deepcopy(_checked_coverage(record["trained_on"]))
+        estimator.trained_on = _checked_coverage(record["trained_on"])
     return estimator
 
 
 def _check_sizes(architecture: dict[str, Any]) -> None:
     for name, value in architecture.items():
-        if isinstance(value, int) and name != "rho" and value > MAX_SIZE:
-            raise ValueError(f"{name} is {value}, above the limit of {MAX_SIZE}")
+        if isinstance(value, int) and value > MAX_SIZE:
+            raise ValueError(f"{name} is {value}, but a model file allows at most {MAX_SIZE}.")
 
 
 def _check_weights(weights: dict[str, Tensor]) -> None:
@@ -116,13 +114,11 @@ def _check_weights(weights: dict[str, Tensor]) -> None:
 
 
 def _checked_coverage(trained_on: dict[str, Any]) -> dict[str, Any]:
-    for name, span in trained_on.items():
-        if name == "constellations":
-            valid = all(isinstance(value, str) for value in span)
-        else:
-            valid = len(span) == 2 and all(isinstance(value, int | float) for value in span)
-        if not valid:
-            raise ValueError(f"trained_on has {span!r:.60} for {name}")
+    if not all(isinstance(name, str) for name in trained_on["constellations"]):
+        raise ValueError("trained_on does not name its constellations")
+    for name in _RANGES:
+        if [isinstance(end, int | float) for end in trained_on[name]] != [True, True]:
+            raise ValueError(f"trained_on has no range for {name}")
     return trained_on
 
 

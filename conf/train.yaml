@@ -1,0 +1,39 @@
+defaults:
+  - model: unfolded
+  - scenario: paper
+  - channel: saleh_valenzuela
+  - trainer: default
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
+seed: 0
+init: null                   # unfolded, a model file or a checkpoint to start from
+compiled: false              # take the tuned path
+
+# Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
+scenario:
+  adc_bits: [1, 2, 3, 4, 5, 6]
+mix: null                    # weighted variants of scenario and channel; see experiment/shipped.yaml
+importance: 0.6              # tilt of the draws towards strong drops; 0 is plain sampling
+
+steps: 1500
+batch: 16                    # drops a step and process at the paper's size; fewer of larger ones
+sub_batches: 2               # scenarios that a step's drops are split among
+lr: 0.03                     # Adam's, at the peak of the one-cycle schedule
+warmup: 0.15                 # share of the steps before that peak
+gradient_clip: 1.0           # largest gradient norm
+earlier_layers_weight: 0.2   # in the loss, of all earlier layers together; the last layer's is 1
+
+validation_batches: 24       # fixed, each of one scenario and the size of batch
+validate_every: 100          # steps
+checkpoint_every: 20         # steps
+
+hydra:
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+  output_subdir: null        # training writes config.yaml itself, and never over an earlier run's

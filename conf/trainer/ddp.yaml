@@ -1,0 +1,5 @@
+# Several processes, each with its own drops. Their gradients are averaged.
+accelerator: cpu
+devices: 2
+num_nodes: 1
+strategy: ddp_find_unused_parameters_true   # a step's scenarios need not reach every weight

@@ -1,0 +1,1 @@
+"""Training on simulated drops, with Lightning."""

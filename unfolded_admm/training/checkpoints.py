@@ -1,0 +1,77 @@
+"""A run's files: the last checkpoint to resume from, and the best model."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from unfolded_admm.storage.archives import foreign, read_archive, write_archive
+from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, versioned
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes beside the target and renames, so that a kill cannot leave half a checkpoint."""
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        write_archive(checkpoint, path)
+
+
+class RunFiles(Callback):
+    """Keeps `model.pt` and `checkpoints/last.ckpt` in a directory up to date."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.model = directory / "model.pt"
+        self.checkpoint = directory / "checkpoints" / "last.ckpt"
+        self._written_step: int | None = None
+
+    def earlier_run(self, recipe: dict[str, Any]) -> dict[str, Any] | None:
+        """The checkpoint that lies here, if any. One of another recipe is never overwritten."""
+        if not self.checkpoint.exists():
+            if self.model.exists():
+                raise ValueError(
+                    f"{self.model} exists, with no checkpoint to resume from. "
+                    "Choose another output_dir; init=PATH starts from that model."
+                )
+            return None
+        checkpoint = read_archive(self.checkpoint)
+        if not isinstance(checkpoint, dict):
+            raise foreign(self.checkpoint)
+        ours = versioned(checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_FORMAT, self.checkpoint)
+        if change := _first_change(ours.get("recipe", {}), recipe):
+            raise ValueError(
+                f"{self.directory} holds a training with {change}. Repeat its settings to resume "
+                "it, or choose another output_dir; init=PATH starts from its model."
+            )
+        return checkpoint
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
+        step, settings = trainer.global_step, module.settings
+        due = step == 1 or step % settings.checkpoint_every == 0
+        # A run that resumed between a step and its validation would skip that validation.
+        if due and not settings.validates_after(step):
+            self._save(trainer, module)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.global_step:
+            self._save(trainer, module)
+
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        # Whenever a kill comes, the model is never older than the checkpoint, nor there without it.
+        if self.checkpoint.exists():
+            self._write_best(trainer, module.best)
+        trainer.save_checkpoint(self.checkpoint, weights_only=False)
+        self._write_best(trainer, module.best)
+
+    def _write_best(self, trainer: Trainer, best: dict[str, Any] | None) -> None:
+        if trainer.is_global_zero and best is not None and best["step"] != self._written_step:
+            write_archive(best["model"], self.model)
+            self._written_step = best["step"]
+
+
+def _first_change(old: Any, new: Any, name: str = "") -> str | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        changes = (_first_change(old.get(k), new.get(k), f"{name}.{k}") for k in old | new)
+        return next(filter(None, changes), None)
+    return None if old == new else f"{name[1:]}={old!r:.80}, not {new!r:.80}"

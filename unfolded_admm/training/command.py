@@ -1,0 +1,53 @@
+"""`python train.py` and `unfolded-admm train`."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from unfolded_admm import configuration
+from unfolded_admm.training.run import say, train
+
+
+def main(argv: list[str] | None = None) -> None:
+    configuration.run(_task, "train", argv)
+
+
+def _task(config: DictConfig) -> None:
+    hydra = HydraConfig.get()
+    directory, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+    changes = [text for text in overrides if text.lstrip("+~").startswith("model.")]
+    if config.init is not None and changes:
+        raise ValueError(
+            f"init brings its own architecture, so {changes[0]} cannot apply. Drop one."
+        )
+    try:
+        model = train(config, directory)
+    except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into the second
+        kept = [text for text in overrides if not text.startswith("output_dir=")]
+        resume = _command("train", *kept, _path_override("output_dir", directory))
+        say(f"\nInterrupted. To resume, run\n  {resume}")
+        raise SystemExit(130) from None
+    if model is not None:
+        say(f"Model: {model}\nCurves: tensorboard --logdir {shlex.quote(str(directory))}")
+        say(f"To evaluate it, run\n  {_command('evaluate', _path_override('checkpoint', model))}")
+
+
+def _command(name: str, *arguments: str) -> str:
+    """A line for the shell, in the form in which this command was called."""
+    script = Path(sys.argv[0])
+    if script.name == "train.py":
+        return shlex.join(["python", str(script.with_name(f"{name}.py")), *arguments])
+    return shlex.join(["unfolded-admm", name, *arguments])
+
+
+def _path_override(key: str, path: Path) -> str:
+    """`key=path`, quoted where Hydra's grammar would read more than text in it."""
+    text = str(path)
+    if re.fullmatch(r"[\w/.-]+", text, re.ASCII):
+        return f"{key}={text}"
+    escaped = re.sub(r'(\\*)("|\$\{)', r"\1\1\\\2", text)
+    return f'{key}="{escaped}"'

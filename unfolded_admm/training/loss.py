@@ -1,0 +1,28 @@
+"""The training loss: each drop's error against the LMMSE estimator's, on a log scale."""
+
+from torch import Tensor
+
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.observation import Observation
+
+# Far below any ADC's distortion. It keeps the logarithm finite where a channel is zero.
+_LEAST_ERROR = 1e-12
+
+
+def mean_error(estimate: Tensor, signal: Tensor, observation: Observation) -> Tensor:
+    """The mean squared error in units of the ADC range: [..., B, L, S, D, N] to [..., B, L]."""
+    scale = observation.adc_levels.abs().amax(-1)[..., None, None]
+    return ofdm.power((estimate - signal) * (1 / scale)).mean((-3, -2, -1)) + _LEAST_ERROR
+
+
+def layered_loss(errors: Tensor, lmmse_error: Tensor, earlier_layers_weight: float) -> Tensor:
+    """The mean of log(error / LMMSE error), from `errors` [layers, B, L] after each layer.
+
+    The last layer has the weight 1, and all the others together `earlier_layers_weight`.
+    The logarithm lets weak and strong drops, and coarse and fine ADCs, count alike.
+    """
+    by_layer = (errors / lmmse_error).log().flatten(1).mean(1)
+    if len(by_layer) == 1 or not earlier_layers_weight:
+        return by_layer[-1]
+    earlier = earlier_layers_weight * by_layer[:-1].mean()
+    return (by_layer[-1] + earlier) / (1 + earlier_layers_weight)

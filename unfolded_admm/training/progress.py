@@ -1,0 +1,70 @@
+"""What a user sees of a training: one progress bar, and TensorBoard's curves."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from tqdm import tqdm
+
+from unfolded_admm.training.validation import Scores
+
+
+def describe(scores: Scores) -> str:
+    return (
+        f"NMSE {scores['nmse_db']:.2f} dB (classical {scores['classical_nmse_db']:.2f} dB), "
+        f"loss {scores['loss']:.3f}, worst drop {scores['worst_drop_over_lmmse_db']:+.1f} dB "
+        "against LMMSE"
+    )
+
+
+class Progress(Callback):
+    """Counts steps across resumptions, which Lightning's own bar counts from zero."""
+
+    def __init__(self) -> None:
+        self.bar = tqdm(disable=True)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.bar = tqdm(
+            desc="Training",
+            initial=trainer.global_step,
+            total=module.settings.steps,
+            unit="step",
+            mininterval=1,
+            smoothing=0.02,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *args: Any) -> None:
+        values = {
+            "train/loss": outputs["loss"].item(),
+            "train/lr": trainer.optimizers[0].param_groups[0]["lr"],
+            "train/gradient_norm": module.gradient_norm,
+            "train/skipped_steps": module.skipped_steps,
+        }
+        _log(trainer, values)
+        self.bar.set_postfix(loss=f"{values['train/loss']:.2f}", refresh=False)
+        self.bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        for group, scores in module.scores.items():
+            _log(trainer, {f"{group}/{key}": value for key, value in scores.items()})
+            step = f"step {trainer.global_step}, " if trainer.state.fn == "fit" else ""
+            tqdm.write(f"{step}{group}: {describe(scores)}")
+        if trainer.state.fn == "fit":
+            for name, values in module.estimator.layer_values().items():
+                by_layer = enumerate(values.tolist(), start=1)
+                _log(trainer, {f"layers_{name}/{layer:02d}": value for layer, value in by_layer})
+        for logger in trainer.loggers:
+            logger.experiment.flush()  # type: ignore[attr-defined]
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self.bar.close()
+
+
+def _log(trainer: Trainer, values: dict[str, float]) -> None:
+    for logger in trainer.loggers:
+        logger.log_metrics(values, trainer.global_step)

@@ -1,0 +1,142 @@
+"""One training, from a config to a directory of results."""
+
+import dataclasses
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+
+from unfolded_admm.configuration import instantiate, plain
+from unfolded_admm.storage.atomic import atomic_path
+from unfolded_admm.storage.loading import load
+from unfolded_admm.storage.models import to_record
+from unfolded_admm.training.checkpoints import AtomicCheckpointIO, RunFiles
+from unfolded_admm.training.data import UplinkData
+from unfolded_admm.training.mix import Mix
+from unfolded_admm.training.module import EstimatorTraining
+from unfolded_admm.training.progress import Progress, describe
+from unfolded_admm.training.settings import Settings
+
+# These change how a run is carried out, not what it computes, so a resumed run may change them.
+_FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every")
+
+say = rank_zero_only(lambda text: print(text, flush=True))
+
+
+def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = ()) -> Path | None:
+    """Train, or resume what lies in `directory`. Returns the best model's file, if one learns."""
+    values = plain(config)
+    settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
+    mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
+    data, files = UplinkData(mix, settings), RunFiles(directory)
+    with _quiet_lightning():
+        trainer = _trainer(values["trainer"], settings, [Progress(), files, *callbacks])
+        recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
+        recipe["processes"] = trainer.world_size
+        earlier = files.earlier_run(recipe)
+        estimator = _estimator(config, files.checkpoint if earlier else None)
+        module = EstimatorTraining(estimator, settings, recipe)
+        done = earlier["global_step"] if earlier else 0
+        if done < settings.steps:
+            _ = data.validation  # a channel that does not fit the scenario fails here
+        # What a killed run logged after its last checkpoint is about to be logged again.
+        trainer.logger = TensorBoardLogger(
+            directory, "tensorboard", "", default_hp_metric=False, purge_step=done and done + 1
+        )
+        if not list(estimator.parameters()):
+            say(f"This {type(estimator).__name__} has nothing to learn, so it is only validated.")
+            trainer.validate(module, datamodule=data, verbose=False)
+            return None
+        if earlier is None:
+            _write_config(values, directory / "config.yaml")
+            say(f"Training {sum(p.numel() for p in estimator.parameters())} weights in {directory}")
+            trainer.fit(module, datamodule=data)
+        elif done < settings.steps:
+            say(f"Resuming {directory} after step {done} of {settings.steps}")
+            trainer.fit(module, datamodule=data, ckpt_path=files.checkpoint, weights_only=True)
+        else:
+            say(f"The training in {directory} has already finished.")
+            module.on_load_checkpoint(earlier)
+    _conclude(module)
+    return files.model
+
+
+def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
+    if not isinstance(config.compiled, bool):
+        raise ValueError(f"compiled is {config.compiled!r}. Use true or false.")
+    estimator: Any
+    if checkpoint is not None:
+        estimator = load(checkpoint)
+    elif config.init is not None:
+        estimator = load(str(config.init))
+        if not list(estimator.parameters()):
+            raise ValueError(
+                f"init {config.init!r} has no weights to start from. "
+                "Use unfolded, or the path of a trained model or a checkpoint."
+            )
+    else:
+        estimator = instantiate(config.model)
+    if list(estimator.parameters()):
+        to_record(estimator)  # a model that cannot be saved should fail before it is trained
+    if hasattr(estimator, "compiled"):
+        estimator.compiled = config.compiled
+    return estimator.float().train().requires_grad_(True)
+
+
+def _trainer(options: dict[str, Any], settings: Settings, callbacks: list[Callback]) -> Trainer:
+    try:
+        return Trainer(
+            **options,
+            max_epochs=1,
+            val_check_interval=settings.validate_every,
+            num_sanity_val_steps=-1,  # a whole validation, so that fine-tuning never ends worse
+            inference_mode=False,
+            use_distributed_sampler=False,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            callbacks=callbacks,
+            plugins=[AtomicCheckpointIO()],
+        )
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"trainer {options} cannot be used here: {error}") from None
+
+
+def _conclude(module: EstimatorTraining) -> None:
+    if module.best is None:
+        raise ValueError("No validation gave a finite loss. Lower lr, or check the channel.")
+    if module.skipped_steps:
+        say(f"{module.skipped_steps} steps were skipped because their gradient was not finite.")
+    say(f"Best at step {module.best['step']}: {describe(module.best['scores']['validation'])}")
+
+
+@rank_zero_only
+def _write_config(values: dict[str, Any], path: Path) -> None:
+    with atomic_path(path) as temporary:
+        OmegaConf.save(values, temporary)
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips and device notes, and its own use of a name that torch deprecates."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,36 @@
+"""The numbers of a training. See `conf/train.yaml` for the meaning of each."""
+
+from dataclasses import dataclass
+
+from unfolded_admm.simulation.scenario import check_count, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int
+    steps: int
+    batch: int
+    sub_batches: int
+    lr: float
+    warmup: float
+    gradient_clip: float
+    earlier_layers_weight: float
+    validation_batches: int
+    validate_every: int
+    checkpoint_every: int
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+        for name in "steps", "batch", "sub_batches", "validation_batches":
+            check_count(name, getattr(self, name))
+        check_count("validate_every", self.validate_every)
+        check_count("checkpoint_every", self.checkpoint_every)
+        check_number("lr", self.lr, "positive")
+        check_number("gradient_clip", self.gradient_clip, "positive")
+        check_number("earlier_layers_weight", self.earlier_layers_weight, "non-negative")
+        check_number("warmup", self.warmup, "non-negative")
+        if self.warmup >= 1:
+            raise ValueError(f"warmup is {self.warmup}. Use a share of the steps, below 1.")
+
+    def validates_after(self, step: int) -> bool:
+        return step % self.validate_every == 0 or step == self.steps

@@ -1,0 +1,41 @@
+"""Scores on the fixed validation batches."""
+
+from collections import defaultdict
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.phy import ofdm
+from unfolded_admm.training.data import Batch
+
+Scores = dict[str, float]
+
+
+def nmse_db(estimate: Tensor, batch: Batch) -> float:
+    """The sum of errors over the sum of clean energies, with the drops' importance weights."""
+
+    def energy(values: Tensor) -> Tensor:
+        return ofdm.power(values.to(torch.complex128)).flatten(1).sum(1) @ batch.weight
+
+    return 10 * (energy(estimate - batch.signal) / energy(batch.signal)).log10().item()
+
+
+def summarise(rows: list[tuple[str, Scores]]) -> dict[str, Scores]:
+    """Combine (part, scores) of single batches: over all, and for each part of a mix.
+
+    Batches differ in SNR and resolution, so it is their NMSEs in dB that are averaged.
+    """
+    groups = defaultdict(list)
+    several_parts = len({part for part, _ in rows}) > 1
+    for part, scores in rows:
+        groups["validation"].append(scores)
+        if several_parts:
+            groups[f"validation_{part}"].append(scores)
+    return {
+        name: {
+            key: (max if key.startswith("worst") else fmean)(scores[key] for scores in group)
+            for key in group[0]
+        }
+        for name, group in groups.items()
+    }
