@@ -117,5 +117,8 @@ def _measure(study: Study, blocks: list[Block], directory: RunDirectory, threads
         where = shlex.quote(f"output_dir={path}")
         print(f"Interrupted. To resume, repeat the command with {where}", file=sys.stderr)
         raise SystemExit(130) from None
+    except Exception:
+        directory.release()
+        raise
     finally:
         torch.set_num_threads(callers_threads)

@@ -54,9 +54,13 @@ class RunDirectory:
         # Mark first and look second, so that of two rivals at least one sees the other.
         self._blocks.mkdir(exist_ok=True)
         if self._other_runs():
-            with suppress(OSError):
-                self._blocks.rmdir()
+            self.release()
             self._refuse()
+
+    def release(self) -> None:
+        """Give the directory up again, if it holds no block of this run."""
+        with suppress(OSError):
+            self._blocks.rmdir()
 
     def clear(self, blocks: Iterable[Block]) -> None:
         """Take the directory by force: remove reports, other runs' blocks, and these `blocks`."""

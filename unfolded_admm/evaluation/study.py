@@ -11,7 +11,7 @@ from torch import nn
 
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
-from unfolded_admm.storage.loading import load
+from unfolded_admm.storage.loading import NAMED, load
 
 Measurements = Mapping[str, np.ndarray]
 Row = dict[str, Any]
@@ -91,7 +91,8 @@ class Setting:
             )
         if isinstance(estimator, nn.Module):
             estimator.eval()
-            if any(True for _ in estimator.parameters()):
+            from_file = isinstance(source, str | Path) and source not in NAMED
+            if from_file or list(estimator.parameters()):
                 self.weights[name] = origin, _digest(estimator)
         return estimator
 

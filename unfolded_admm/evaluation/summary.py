@@ -12,9 +12,9 @@ _PEERS = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", *BOUNDS)
 
 
 def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
-    """NMSE with unlimited fronthaul and at measured rates, then the gains over each baseline."""
+    """The NMSE, of the peers with unlimited fronthaul alone, then the gains over each baseline."""
     outputs = [tally for tally in tallies if not tally.point.layer]
-    shown = [t for t in outputs if t.point.fronthaul == "none" or "bits_per_sample" in t.row()]
+    shown = [t for t in outputs if t.point.fronthaul == "none" or t.point.estimator not in _PEERS]
     parts = [_by_adc_bits("NMSE in dB, ± 95% interval", {t: t.nmse.interval() for t in shown})]
     for name in baselines:
         ours = [t for t in shown if name in t.gains and t.point.estimator not in (name, *_PEERS)]
