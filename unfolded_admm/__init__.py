@@ -1,5 +1,6 @@
 """Unfolded ADMM receivers for cell-free massive MIMO-OFDM with low-resolution ADCs."""
 
+from unfolded_admm.consistency.check import check_consistency
 from unfolded_admm.estimators.admm import UnfoldedADMM
 from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -7,4 +8,13 @@ from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import save
 from unfolded_admm.version import __version__
 
-__all__ = ["Estimate", "Observation", "UnfoldedADMM", "__version__", "codec", "load", "save"]
+__all__ = [
+    "Estimate",
+    "Observation",
+    "UnfoldedADMM",
+    "__version__",
+    "check_consistency",
+    "codec",
+    "load",
+    "save",
+]
