@@ -32,6 +32,8 @@ validate_every: 100          # steps
 checkpoint_every: 20         # steps
 
 hydra:
+  help:
+    app_name: unfolded-admm train
   run:
     dir: ${output_dir}
   sweep:
