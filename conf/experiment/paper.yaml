@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's two figures, NMSE by layer, and the transform codec.
-drops: 1000
+drops: 700
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:
@@ -21,4 +21,9 @@ study:
   figures:
     nmse: {x: adc_bits, where: {fronthaul: [none, lloyd_max]}, separate: true}
     layers: {x: layer}
-    transform: {x: adc_bits, where: {constellation: qpsk}}
+    transform:
+      x: adc_bits
+      where:
+        - {constellation: qpsk, estimator: unfolded, fronthaul: none}
+        - {constellation: qpsk, estimator: classical, fronthaul: lloyd_max}
+        - {constellation: qpsk, fronthaul: transform}

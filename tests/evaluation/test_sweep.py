@@ -47,7 +47,8 @@ def test_importance_sampling_agrees_with_plain_sampling_where_that_converges():
     # Without its weights the tilted draw is far off, so the agreement is no accident.
     sweep = NmseSweep(Setting(Simulator(mild)), BOTH)
     block = sweep.measure(Block("validation", 0, 0, 2000))
-    unweighted = sweep.report([{**block, "weight": np.ones_like(block["weight"])}]).rows[0]
+    stripped = {"weight": np.ones_like(block["weight"]), "controls": 0 * block["controls"]}
+    unweighted = sweep.report([{**block, **stripped}]).rows[0]
     assert unweighted["nmse_db"] < plain["nmse_db"] - 0.6
 
 

@@ -89,7 +89,8 @@ class Plot:
         panels = _grouped(tallies, self._title)
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
         figure, grid = style.new_figure(columns, math.ceil(len(panels) / columns))
-        links = list(dict.fromkeys(map(self._link, tallies)))
+        unlimited_first = sorted(tallies, key=lambda tally: tally.point.fronthaul != "none")
+        links = list(dict.fromkeys(map(self._link, unlimited_first)))
         styles = self._line_styles(links, tallies)
         for index, (title, members) in enumerate(panels.items()):
             axes = grid[index]

@@ -9,7 +9,8 @@ from unfolded_admm import fronthaul
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator
 
-Filter = Mapping[str, Any]
+# Fields of a point with the value or values that each must have. A list offers alternatives.
+Filter = Mapping[str, Any] | list[Mapping[str, Any]]
 
 
 class Point(NamedTuple):
@@ -24,8 +25,10 @@ class Point(NamedTuple):
     layer: int = 0  # 0 is the estimator's output; from 1, the output after that layer
 
     def matches(self, where: Filter) -> bool:
-        """Whether each field that `where` names has the value, or one of the values, given."""
-        return all(getattr(self, name) in as_list(wanted) for name, wanted in where.items())
+        return any(
+            all(getattr(self, name) in as_list(wanted) for name, wanted in alternative.items())
+            for alternative in as_list(where)
+        )
 
 
 class Case(NamedTuple):
@@ -48,7 +51,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def checked_filter(key: str, where: Any) -> Filter:
-    if not isinstance(where, Mapping) or not set(where) <= set(Point._fields):
+    if not all(isinstance(w, Mapping) and set(w) <= set(Point._fields) for w in as_list(where)):
         raise ValueError(f"{key} is {where!r}. Use a mapping from {', '.join(Point._fields)}.")
     return where
 

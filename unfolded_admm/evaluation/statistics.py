@@ -1,11 +1,14 @@
 """Importance-weighted statistics over independent drops, gathered in constant memory."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
+
+CONTROL_POOL = 200
+_LEAST_DROPS_TO_FIT = 50
 
 
 class Interval(NamedTuple):
@@ -33,12 +36,19 @@ class Ratio:
 
     def __init__(self) -> None:
         self.drops = 0
-        self._sums = np.zeros(2)
-        self._products = np.zeros((2, 2))
+        self._sums: Any = 0.0  # of w a, w b and the controls
+        self._products: Any = 0.0
 
-    def add(self, a: ArrayLike, b: ArrayLike, weight: ArrayLike = 1.0) -> "Ratio":
-        """Add drops, one value of each argument a drop."""
-        terms = np.stack(np.broadcast_arrays(a, b)).astype(float) * np.asarray(weight)
+    def add(
+        self, a: ArrayLike, b: ArrayLike, weight: ArrayLike = 1.0, controls: ArrayLike = ()
+    ) -> "Ratio":
+        """Add drops, one value of each argument a drop.
+
+        `controls` [C, drops] are variates, each less its mean over `CONTROL_POOL` times as many
+        other drops. What they explain of the two sums is removed by linear regression.
+        """
+        weighted = np.stack(np.broadcast_arrays(a, b)).astype(float) * np.asarray(weight)
+        terms = np.vstack([weighted, *np.asarray(controls)])
         self.drops += terms.shape[1]
         with np.errstate(invalid="ignore", over="ignore"):
             self._sums += terms.sum(1)
@@ -47,13 +57,22 @@ class Ratio:
 
     def interval(self) -> Interval:
         """The delta method on the ratio's logarithm. With no variance to go by, NaN bounds."""
+        means = self._sums / self.drops
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = float(self._sums[0] / self._sums[1])
+            value = float(means[0] / means[1])
         if self.drops < 2 or not 0 < value < math.inf:
             return Interval(value, math.nan, math.nan)
-        slope = np.array([1, -1]) / self._sums
-        variance = max(slope @ self._products @ slope, 0) * self.drops / (self.drops - 1)
-        factor = math.exp(special.stdtrit(self.drops - 1, 0.975) * math.sqrt(variance))
+        covariance = self._products / self.drops - np.outer(means, means)
+        pair, scatter, freedom = means[:2], covariance[:2, :2], self.drops - 1
+        if len(means) > 2 and self.drops >= _LEAST_DROPS_TO_FIT:
+            slopes = covariance[:2, 2:] @ np.linalg.pinv(covariance[2:, 2:], rcond=1e-10)
+            if ((controlled := pair - slopes @ means[2:]) > 0).all():
+                explained = slopes @ covariance[2:, :2] * (1 - 1 / CONTROL_POOL)
+                pair, scatter, freedom = controlled, scatter - explained, freedom + 2 - len(means)
+        gradient = np.array([1, -1]) / pair
+        variance = max(gradient @ scatter @ gradient, 0) / freedom
+        factor = math.exp(special.stdtrit(freedom, 0.975) * math.sqrt(variance))
+        value = float(pair[0] / pair[1])
         return Interval(value, value / factor, value * factor)
 
 

@@ -29,9 +29,9 @@ class Block(NamedTuple):
         """Every call starts the same stream, so similar simulators give similar drops."""
         return simulator.draw(self.drops, Stream.of(self.split, self.seed, self.number))
 
-    def spare_stream(self) -> Stream:
-        """Randomness that is independent of the drops."""
-        return Stream.of(self.split, self.seed, self.number, 1)
+    def spare_rng(self, purpose: int) -> np.random.Generator:
+        """Randomness that is independent of the drops, and of that for any other purpose."""
+        return Stream.of(self.split, self.seed, self.number, purpose).rng
 
 
 class Report(NamedTuple):

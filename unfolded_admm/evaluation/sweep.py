@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.evaluation import bounds, points
+from unfolded_admm.evaluation.controls import geometry_controls
 from unfolded_admm.evaluation.plots import Plot
 from unfolded_admm.evaluation.points import Case, Point
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Setting
@@ -78,11 +79,12 @@ class NmseSweep:
 
     def measure(self, block: Block) -> Measurements:
         measured: list[tuple[int, Point, np.ndarray, float]] = []
-        weight, energy = [], []
+        weight, energy, controls = [], [], []
         for index, case in enumerate(self.cases):
             drops = block.draw(case.simulator)
             weight.append(drops.weight.numpy())
             energy.append(_energy(drops.signal))
+            controls.append(geometry_controls(case.simulator, weight[-1], block.spare_rng(2)))
             measured.extend((index, *point) for point in self._measure_case(case, drops, block))
         case_index, labels, error, rate = zip(*measured, strict=True)
         return {
@@ -92,6 +94,7 @@ class NmseSweep:
             "rate": np.array(rate),  # [points], NaN where no packet was made
             "weight": np.stack(weight),  # [cases, drops]
             "energy": np.stack(energy),
+            "controls": np.stack(controls),  # [cases, 2, drops]
         }
 
     def report(self, blocks: Iterable[Measurements]) -> Report:
@@ -118,7 +121,7 @@ class NmseSweep:
                 )
             return _energy(signal - drops.signal)
 
-        bound = bounds.bound_error(drops, block.spare_stream().rng) if self.bound else None
+        bound = bounds.bound_error(drops, block.spare_rng(1)) if self.bound else None
         for bits in self.adc_bits:
             observation = drops.observe(bits)
             for name, estimator in self.estimators.items():

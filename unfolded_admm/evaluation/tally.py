@@ -3,12 +3,21 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from unfolded_admm.evaluation.points import Case, Point
 from unfolded_admm.evaluation.statistics import Distribution, Ratio, decibels
 from unfolded_admm.evaluation.study import Measurements, Row
+
+
+class Sample(NamedTuple):
+    """What all points of a case share in a block."""
+
+    energy: np.ndarray
+    weight: np.ndarray
+    controls: np.ndarray
 
 
 class Tally:
@@ -23,13 +32,13 @@ class Tally:
         self.worst_excess_db: dict[str, float] = {}
         self._bits = 0.0
 
-    def add(self, error: np.ndarray, energy: np.ndarray, weight: np.ndarray, rate: float) -> None:
-        self.nmse.add(error, energy, weight)
-        self.per_drop.add(_ratio_db(error, energy), weight)
+    def add(self, error: np.ndarray, sample: Sample, rate: float) -> None:
+        self.nmse.add(error, sample.energy, sample.weight, sample.controls)
+        self.per_drop.add(_ratio_db(error, sample.energy), sample.weight)
         self._bits += rate * len(error)
 
-    def compare(self, name: str, error: np.ndarray, theirs: np.ndarray, weight: np.ndarray) -> None:
-        self.gains.setdefault(name, Ratio()).add(theirs, error, weight)
+    def compare(self, name: str, error: np.ndarray, theirs: np.ndarray, sample: Sample) -> None:
+        self.gains.setdefault(name, Ratio()).add(theirs, error, sample.weight, sample.controls)
         worst = float(_ratio_db(error, theirs).max())
         self.worst_excess_db[name] = max(self.worst_excess_db.get(name, -math.inf), worst)
 
@@ -68,12 +77,12 @@ def tally_blocks(
         for point, case, rate in zip(points, block["case"], block["rate"], strict=True):
             if point not in tallies:
                 tallies[point] = Tally(point, cases[case].columns)
-            weight = block["weight"][case]
-            tallies[point].add(errors[point], block["energy"][case], weight, rate)
+            sample = Sample(*(block[name][case] for name in Sample._fields))
+            tallies[point].add(errors[point], sample, rate)
             for name in baselines:
                 theirs = errors.get(point._replace(estimator=name, layer=0))
                 if theirs is not None:
-                    tallies[point].compare(name, errors[point], theirs, weight)
+                    tallies[point].compare(name, errors[point], theirs, sample)
     return list(tallies.values())
 
 
