@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from unfolded_admm.evaluation.controls import geometry_controls
 from unfolded_admm.evaluation.statistics import Ratio
@@ -37,6 +38,5 @@ def test_plain_sampling_is_left_as_it_is():
     rng = np.random.default_rng(1)
     error, energy, weight = toy_nmse(100, 0.0, rng)
     controls = geometry_controls(Simulator(SCENARIO, importance=0.0), weight, rng)
-    assert Ratio().add(error, energy, weight, controls).interval().value == np.mean(
-        error
-    ) / np.mean(energy)
+    nmse = Ratio().add(error, energy, weight, controls).interval().value
+    assert nmse == pytest.approx(error.sum() / energy.sum(), rel=1e-12)

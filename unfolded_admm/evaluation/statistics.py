@@ -1,7 +1,7 @@
 """Importance-weighted statistics over independent drops, gathered in constant memory."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from scipy import special
 
 CONTROL_POOL = 200
 _LEAST_DROPS_TO_FIT = 50
+_GROUPS = 100
 
 
 class Interval(NamedTuple):
@@ -36,8 +37,9 @@ class Ratio:
 
     def __init__(self) -> None:
         self.drops = 0
-        self._sums: Any = 0.0  # of w a, w b and the controls
-        self._products: Any = 0.0
+        self._moments = np.zeros(
+            0
+        )  # for each group of drops, Σ v vᵀ with v = (1, controls, wa, wb)
 
     def add(
         self, a: ArrayLike, b: ArrayLike, weight: ArrayLike = 1.0, controls: ArrayLike = ()
@@ -48,31 +50,37 @@ class Ratio:
         other drops. What they explain of the two sums is removed by linear regression.
         """
         weighted = np.stack(np.broadcast_arrays(a, b)).astype(float) * np.asarray(weight)
-        terms = np.vstack([weighted, *np.asarray(controls)])
-        self.drops += terms.shape[1]
+        v = np.vstack([np.ones(weighted.shape[1]), *np.asarray(controls), weighted]).T
+        if not self.drops:
+            self._moments = np.zeros((_GROUPS, v.shape[1], v.shape[1]))
+        groups = (self.drops + np.arange(len(v))) % _GROUPS
         with np.errstate(invalid="ignore", over="ignore"):
-            self._sums += terms.sum(1)
-            self._products += terms @ terms.T
+            np.add.at(self._moments, groups, v[:, :, None] * v[:, None, :])
+        self.drops += len(v)
         return self
 
     def interval(self) -> Interval:
-        """The delta method on the ratio's logarithm. With no variance to go by, NaN bounds."""
-        means = self._sums / self.drops
+        """A jackknife of the ratio's logarithm. With no variance to go by, the bounds are NaN."""
+        groups = min(self.drops, _GROUPS)
+        total = self._moments.sum(0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = float(means[0] / means[1])
-        if self.drops < 2 or not 0 < value < math.inf:
+            value = float(total[0, -2] / total[0, -1])
+        if groups < 2 or not 0 < value < math.inf:
             return Interval(value, math.nan, math.nan)
-        covariance = self._products / self.drops - np.outer(means, means)
-        pair, scatter, freedom = means[:2], covariance[:2, :2], self.drops - 1
-        if len(means) > 2 and self.drops >= _LEAST_DROPS_TO_FIT:
-            slopes = covariance[:2, 2:] @ np.linalg.pinv(covariance[2:, 2:], rcond=1e-10)
-            if ((controlled := pair - slopes @ means[2:]) > 0).all():
-                explained = slopes @ covariance[2:, :2] * (1 - 1 / CONTROL_POOL)
-                pair, scatter, freedom = controlled, scatter - explained, freedom + 2 - len(means)
-        gradient = np.array([1, -1]) / pair
-        variance = max(gradient @ scatter @ gradient, 0) / freedom
-        factor = math.exp(special.stdtrit(freedom, 0.975) * math.sqrt(variance))
-        value = float(pair[0] / pair[1])
+        moments = np.stack([total, *(total - self._moments[:groups])])  # all, then all but each
+        means, variance = moments[:, 0, -2:] / moments[:, 0, :1], 0.0
+        if len(total) > 3 and self.drops >= _LEAST_DROPS_TO_FIT:
+            fit = np.linalg.pinv(moments[:, :-2, :-2]) @ moments[:, :-2, -2:]
+            if (fit[:, 0] > 0).all():
+                means = fit[:, 0]  # the intercepts: the means where the controls are zero
+                slope = fit[0, 1:] @ (np.array([1, -1]) / means[0])
+                variance = slope @ total[1:-2, 1:-2] @ slope / (CONTROL_POOL * self.drops**2)
+        value = float(means[0, 0] / means[0, 1])
+        if not (means > 0).all():  # one group holds a whole sum
+            return Interval(value, math.nan, math.nan)
+        variance += (groups - 1) * np.log(means[1:, 0] / means[1:, 1]).var()
+        with np.errstate(over="ignore"):
+            factor = float(np.exp(special.stdtrit(groups - 1, 0.975) * math.sqrt(variance)))
         return Interval(value, value / factor, value * factor)
 
 
