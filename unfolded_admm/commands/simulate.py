@@ -41,8 +41,10 @@ def main(argv: list[str] | None = None) -> None:
             print(f"  {name:<17}{list(value.shape) if np.ndim(value) else value}")
 
 
-def simulate_capture(simulator: Simulator, drops: int, seed: int) -> dict[str, Any]:
-    """Test draws. The batch axes are drops, then access points and symbols if there are several."""
+def simulate_capture(
+    simulator: Simulator, drops: int, seed: int, split: str = "test"
+) -> dict[str, Any]:
+    """The batch axes are drops, then access points and symbols if there are several."""
     check_count("drops", drops)
     s = simulator.scenario
     check_sizes(s.dft_size, s.antennas, s.users)
@@ -51,8 +53,8 @@ def simulate_capture(simulator: Simulator, drops: int, seed: int) -> dict[str, A
     step = max(CHUNK_VALUES // (per_drop * s.users), 1)
     single = tuple(axis for axis, size in ((1, s.aps), (2, s.symbols)) if size == 1)
     capture: dict[str, Any] = {}
-    for start in tqdm(range(0, drops, step), unit="block", leave=False, delay=1):
-        drawn = simulator.draw(min(step, drops - start), Stream.of("test", seed, start))
+    for start in tqdm(range(0, drops, step), unit="block", leave=False, disable=None):
+        drawn = simulator.draw(min(step, drops - start), Stream.of(split, seed, start))
         observation = drawn.observe()
         batched = {name: getattr(observation, name) for name in ("samples", "taps", "pilots")}
         batched |= {"adc_levels": observation.adc_levels, "clean_signal": drawn.signal}

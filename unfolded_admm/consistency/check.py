@@ -32,19 +32,22 @@ def check_consistency(observation: Observation) -> list[str]:
     beyond_chance = abs(gap) > 4 * spread.score + 10
     wrong_power = abs(excess_db) > max(6 * spread.power_db, 1.5)
     wrong_shape = abs(gap) > max(6 * spread.score + 20, 0.4 * max(usual.score, seen.score))
+    floor_db = seen.floor_db - usual.floor_db
+    wrong_floor = abs(floor_db) > max(6 * spread.floor_db, 2.5)
 
     if beyond_chance and gap > 0.1 * usual.score:
         score, cause = best_convention(tested, shape)
         if score - seen.score > max(0.6 * gap, 20):
             return [f"The samples do not match the channel. Likely cause: {cause}."]
-    if not (wrong_power or wrong_shape):
+    if not (wrong_power or wrong_shape or wrong_floor):
         return []
     if wrong_power:
         symptom = f"The samples are {abs(excess_db):.1f} dB {'above' if excess_db > 0 else 'below'}"
         symptom += " the power that the channel and the noise predict."
         advice = "Check that channel, noise_power and adc_levels are in the units of samples."
     else:
-        symptom = f"The samples follow the channel {'less' if gap > 0 else 'more'} closely than"
+        looser = (gap if wrong_shape else floor_db) > 0
+        symptom = f"The samples follow the channel {'less' if looser else 'more'} closely than"
         symptom += " noise_power and the ADC predict."
         advice = (
             "Check that the channel belongs to these symbols, that pilots holds every pilot, "

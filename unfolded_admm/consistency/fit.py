@@ -41,6 +41,7 @@ class Shape(NamedTuple):
     mean: Tensor  # complex [B, M, N], from the pilots
     modes: Tensor  # complex [B, D, N, min(N, K)], eigenvectors of G Gᴴ
     powers: Tensor  # [B, D, min(N, K)], its eigenvalues
+    weakest: Tensor  # the quarter of the symbols with the lowest SNR, in which noise shows best
 
     @classmethod
     def of(cls, link: Link) -> "Shape":
@@ -49,10 +50,16 @@ class Shape(NamedTuple):
         modes, gains, _ = torch.linalg.svd(response, full_matrices=False)
         total = gains.square().sum((1, 2)) + ofdm.power(mean).sum((1, 2))
         unit = (total / mean[0].numel()).clamp_min(1e-300)[:, None, None]
-        return cls(link.data_subcarriers, mean / unit.sqrt(), modes, gains.square() / unit)
+        snr = total / link.noise_power if link.noise_power.all() else total
+        weakest = snr.argsort()[: (len(snr) + 3) // 4]
+        return cls(link.data_subcarriers, mean / unit.sqrt(), modes, gains.square() / unit, weakest)
 
     def score(self, samples: Tensor) -> float:
         """The Gaussian log-likelihood of samples [B, M, N] over that of white noise, in nats."""
+        return self.compare(samples)[0]
+
+    def compare(self, samples: Tensor) -> tuple[float, float]:
+        """The score, and the share of the weakest symbols' power that is unexplained, in dB."""
         spectrum, count = ofdm.to_frequency(samples), samples[0].numel()
         spectrum = spectrum / ofdm.power(spectrum).mean((1, 2), True).clamp_min(1e-300).sqrt()
         white = spectrum.real.new_tensor(_WHITE_SHARES)[:, None]
@@ -63,7 +70,9 @@ class Shape(NamedTuple):
         snr = ((1 - white) / white)[..., None] * self.powers.flatten(1)
         quadratic = (residual - (along * (snr / (1 + snr))).sum(-1)) / white
         log_determinant = count * white.log() + snr.log1p().sum(-1)
-        return float((count - quadratic - log_determinant).amax(0).sum())
+        unexplained = (quadratic[0, self.weakest] * white[0] / count).clamp_min(1e-6)
+        score = (count - quadratic - log_determinant).amax(0).sum()
+        return float(score), float(10 * unexplained.log10().mean())
 
 
 def explained(observation: Observation) -> float:

@@ -13,13 +13,14 @@ from unfolded_admm.phy.link import Link
 
 
 class Statistics(NamedTuple):
-    score: float  # see Shape.score
+    score: float  # see Shape.compare
+    floor_db: float  # likewise
     power_db: float  # of the ADC output, averaged over the symbols in dB
 
     @classmethod
     def of(cls, samples: Tensor, shape: Shape) -> "Statistics":
         power = ofdm.power(samples).mean((1, 2)).clamp_min(1e-300)
-        return cls(shape.score(samples), float(10 * power.log10().mean()))
+        return cls(*shape.compare(samples), float(10 * power.log10().mean()))
 
 
 class Replica(NamedTuple):

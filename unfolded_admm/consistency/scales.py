@@ -17,9 +17,10 @@ def scale_causes(
     def distance(gain: float = 1.0, noise_power: Tensor | None = None) -> float:
         """From the capture, in tolerances."""
         drawn = [Statistics.of(r.samples(gain, noise_power), shape) for r in replicas]
-        score, power_db = torch.tensor(drawn).mean(0).tolist()
+        score, floor_db, power_db = torch.tensor(drawn).mean(0).tolist()
         return max(
             abs(score - seen.score) / (0.2 * seen.score + 4 * seen.score**0.5 + 10),
+            abs(floor_db - seen.floor_db) / (0.7 + 3 * spread.floor_db),
             abs(power_db - seen.power_db) / (0.5 + 3 * spread.power_db),
         )
 

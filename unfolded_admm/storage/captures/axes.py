@@ -167,7 +167,7 @@ def _explain_misfit(
         axes = [*axes, "..."] if options.batch_axes == "last" else ["...", *axes]
         return f"{name} {values[name].shape} as [{', '.join(axes)}]"
 
-    others = [n for n in ("samples", "taps", "response") if n in values and n != name]
+    others: list[str] = [n for n in ("samples", "taps", "response") if n in values and n != name]
     others += ["adc_levels"] if name == "adc_thresholds" and "adc_levels" in values else []
     sizes = {"antennas": options.antennas, "users": options.users}
     flags = [f"--{flag} {size}" for flag, size in sizes.items() if size is not None]

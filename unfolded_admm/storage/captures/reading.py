@@ -20,6 +20,8 @@ MAX_VALUES_PER_CHANNEL = 1 << 28  # M N max(N, K), which sets the memory that on
 
 def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = None) -> Capture:
     options = options or CaptureOptions()
+    if unknown := [name for name in options.ignore if name not in NAMES]:
+        raise ValueError(f"--ignore {unknown[0]} is unknown. Choose from {', '.join(NAMES)}.")
     ignore = {*options.ignore, *(["constellation"] if options.constellation else [])}
     values, kind = read_arrays(path, NAMES, options.struct, ignore)
     constellation = options.constellation or _text(values.pop("constellation", np.array("qpsk")))
