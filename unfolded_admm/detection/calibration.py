@@ -30,8 +30,7 @@ class Calibration:
         """The statistics of decoded signals [..., D, N] that came through this chain."""
         nodes, weights, power = _placed(network)
         gain, error = (
-            (table.to(weights).take(nodes) * weights).sum(-1)
-            for table in (self.gain, self.error)
+            (table.to(weights).take(nodes) * weights).sum(-1) for table in (self.gain, self.error)
         )
         return network.combine(signal, gain, error * power)
 
@@ -45,7 +44,7 @@ class Calibrator:
     def add(self, network: Network, signal: Tensor, symbols: Tensor) -> "Calibrator":
         """Add decoded signals [..., D, N], with the `symbols` [..., D, K] that were sent."""
         received = network.in_modes(signal)
-        clean = ofdm.through_channel(network.response, symbols)
+        clean = network.clean_modes(symbols)
         nodes, weights, power = _placed(network)
         received, clean = torch.broadcast_tensors(received / power.sqrt(), clean / power.sqrt())
         cross = (received * clean.conj()).real

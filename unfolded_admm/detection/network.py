@@ -47,14 +47,13 @@ class Network:
 
     def in_modes(self, signal: Tensor) -> Tensor:
         """A decoded `signal` [..., D, N] in the same modes and units as `response`."""
-        signal = checks.checked("signal", signal, "DN", torch.complex128, self.snr.device)
-        if signal.shape[-2:] != self.snr.shape[-2:]:
-            raise ValueError(
-                f"signal has shape {tuple(signal.shape)}, but the link has [D, N] = "
-                f"{list(self.snr.shape[-2:])}. Stack the decoded signals like the links."
-            )
-        checks.common_batch({"signal": tuple(signal.shape[:-2]), "link": tuple(self.batch_shape)})
+        signal = self._checked("signal", signal, "DN", self.snr.shape[-1])
         return (signal[..., None, :] @ self._vectors.conj())[..., 0, :] / self._unit
+
+    def clean_modes(self, symbols: Tensor) -> Tensor:
+        """What `symbols` [..., D, K] cause in each mode, complex [..., D, N]."""
+        symbols = self._checked("symbols", symbols, "DK", self.response.shape[-1])
+        return (self.response @ symbols[..., None])[..., 0]
 
     def combine(
         self, signal: Tensor, gain: Tensor | float = 1.0, error: Tensor | float = 1.0
@@ -62,10 +61,16 @@ class Network:
         """Sum over access points, for modes that hold gain x clean signal + independent error.
 
         `gain` and the `error` power, in units of the noise, broadcast against `snr`. The defaults
-        describe an unquantised signal. The cost is linear in L, and the result's size is free of it.
+        describe an unquantised signal. The cost is linear in L.
         """
         modes = self.in_modes(signal)
-        weight = (self.snr.new_ones(()) * gain / error).expand_as(self.snr)
+        gain, error = (
+            checks.checked(name, value, "", torch.float64, self.snr.device)
+            for name, value in (("gain", gain), ("error", error))
+        )
+        if (error <= 0).any():
+            raise ValueError(f"error is {error.min().item():g}. Give a positive power.")
+        weight = gain / error
         gram = self.response.mH @ (self.response * (weight * gain)[..., None])
         matched = ((modes * weight)[..., None, :] @ self.response.conj())[..., 0, :]
         # Access points may share a channel, so give the Gram matrix their axis in full.
@@ -78,3 +83,13 @@ class Network:
         return Statistics(
             gram.sum(self._ap_axis - 3), matched.sum(self._ap_axis - 2), self.constellation
         )
+
+    def _checked(self, name: str, values: Tensor, axes: str, columns: int) -> Tensor:
+        values = checks.checked(name, values, axes, torch.complex128, self.snr.device)
+        if values.shape[-2:] != (self.snr.shape[-2], columns):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, but the link needs "
+                f"[..., {self.snr.shape[-2]}, {columns}]. Put the batch axes first, as in the link."
+            )
+        checks.common_batch({name: tuple(values.shape[:-2]), "link": tuple(self.batch_shape)})
+        return values

@@ -1,6 +1,7 @@
 """Codecs that carry an access point's estimate to the central unit."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from unfolded_admm.fronthaul.base import Codec
@@ -11,7 +12,9 @@ from unfolded_admm.fronthaul.transform import Transform
 
 __all__ = ["Codec", "PacketError", "codec"]
 
-_CODECS = {kind.name: kind for kind in (LloydMax, BlockFloatingPoint, Transform)}
+_CODECS: dict[str, Callable[..., Codec]] = {
+    kind.name: kind for kind in (LloydMax, BlockFloatingPoint, Transform)
+}
 
 
 def codec(name: str, bits: float = 2, **options: Any) -> Codec:

@@ -15,7 +15,7 @@ from unfolded_admm.phy import checks
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Estimate
 
-_CHUNK_VALUES = 1 << 14  # complex values coded at once, to bound memory and stay in cache
+_CHUNK_VALUES = 1 << 13  # complex values coded at once, to bound memory and stay in cache
 
 
 class Coded(NamedTuple):
@@ -101,7 +101,7 @@ class Codec(ABC):
         return self._write(signal[rows].to(torch.complex128), soft, _in_float64(link[rows]))
 
     def _inputs(self, estimate: Estimate, link: Link) -> tuple[Tensor, Tensor | None, torch.Size]:
-        """The signal and the symbols with one batch axis, and the batch shape that it stands for."""
+        """The signal and the symbols with one batch axis, and the batch shape it stands for."""
         if not isinstance(estimate, Estimate):
             raise ValueError(
                 f"estimate is a {type(estimate).__name__}. Pass an estimator's output, "

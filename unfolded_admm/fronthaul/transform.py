@@ -21,7 +21,9 @@ from unfolded_admm.phy.quantisers import MAX_BITS
 
 AIMS = ("nmse", "detection")
 VARIANTS = 16
-SHARE = 0.5
+# For detection, a mode counts by this power of the share of its variance that is not noise. 0 is
+# the least squared error; on validation drops, bit errors are fewest between 0.5 and 1.
+_SHARE_EXPONENT = 0.75
 
 
 class _Plan(NamedTuple):
@@ -44,7 +46,7 @@ class Transform(Codec):
     Args:
         bits: the mean per real dimension, decisions included; fractions are allowed.
         aim: "nmse" sends `estimate.signal` with the least squared error. "detection" sends
-            `estimate.evidence`, where there is one, and spends less on modes that hold mostly noise.
+            `estimate.evidence`, if there is one, and spends less on modes that hold mostly noise.
         symbols: whether users may be sent as symbols.
     """
 
@@ -125,7 +127,7 @@ class Transform(Codec):
         power = modes.power.flatten(1)
         variance = priority = profile.variance(code, power)
         if self.aim == "detection":
-            priority = variance * profile.signal_share(code, power) ** SHARE
+            priority = variance * profile.signal_share(code, power) ** _SHARE_EXPONENT
         # The priority grows about as the square of the power at most.
         bits, margin = allocate(priority, 2 * modes.power_error.flatten(1), pairs, variant)
         vector_margin = modes.margin.flatten(1).where(bits > 0, torch.inf).amin(-1)

@@ -1,0 +1,58 @@
+"""Time the central unit against the number of access points: python benchmarks/detection.py"""
+
+import argparse
+import timeit
+
+import numpy as np
+import torch
+
+from unfolded_admm import detection, load
+from unfolded_admm.evaluation.table import text_table
+from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.streams import Stream
+from unfolded_admm.simulation.uplink import Simulator
+
+APS = (5, 10, 20, 40, 80, 160)
+
+
+def milliseconds(aps: int, repeats: int) -> dict[str, float]:
+    """The best time of each stage, for one OFDM symbol on a new channel."""
+    drops = Simulator(Scenario(aps=aps), importance=0.0).draw(1, Stream.of("validation", 0))
+    observation = drops.observe()
+    link, signal = observation.link, load("benchmark")(observation).signal
+    network = detection.Network(link, ap_axis=1)
+    calibration = detection.Calibrator().add(network, signal, drops.symbols).result()
+    statistics = calibration.combine(network, signal)
+    stages = {
+        "modes": lambda: detection.Network(link, ap_axis=1),
+        "combine": lambda: calibration.combine(network, signal),
+        "lmmse": lambda: detection.lmmse(statistics),
+        "ep": lambda: detection.expectation_propagation(statistics),
+    }
+    return {
+        name: 1e3 * min(timeit.repeat(stage, number=1, repeat=repeats))
+        for name, stage in stages.items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=15, help="timings of each stage")
+    repeats = parser.parse_args().repeats
+    if repeats < 1:
+        parser.error(f"--repeats is {repeats}. Use 1 or more.")
+    torch.set_num_threads(1)
+    times = [milliseconds(aps, repeats) for aps in APS]
+    totals = [row["modes"] + row["combine"] + row["ep"] for row in times]
+    rows = [
+        [aps, *(f"{value:.2f}" for value in (*row.values(), total, total / aps))]
+        for aps, row, total in zip(APS, times, totals, strict=True)
+    ]
+    print("Milliseconds an OFDM symbol, on one thread")
+    print(text_table(["L", *times[0], "total with ep", "per AP"], rows, labels=0))
+    slope = np.polyfit(np.log(APS[2:]), np.log(totals[2:]), 1)[0]
+    print(f"From L = {APS[2]}, the total grows as L^{slope:.2f}.")
+
+
+if __name__ == "__main__":
+    main()
