@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import unfolded_admm as ua
+from unfolded_admm.estimators.coefficients import PARTS
 from unfolded_admm.evaluation.ablation import models_in
 from unfolded_admm.evaluation.study import Block, Setting
 from unfolded_admm.evaluation.style import save_figure
@@ -135,8 +136,6 @@ def test_bad_keys_are_named(keys, message):
 
 
 def test_ablated_models_are_named_by_what_they_lack(tmp_path):
-    from unfolded_admm.estimators.coefficients import PARTS
-
     part = next(iter(PARTS))
     ua.save(ua.UnfoldedADMM(layers=2, without=[part]), tmp_path / "a" / "model.pt")
     with pytest.raises(ValueError, match="needs the full model"):
@@ -144,5 +143,5 @@ def test_ablated_models_are_named_by_what_they_lack(tmp_path):
     ua.save(ua.UnfoldedADMM(layers=2), tmp_path / "b.pt")
     assert list(models_in(tmp_path).items()) == [
         ("full", str(tmp_path / "b.pt")),
-        (f"without_{part}", str(tmp_path / "a" / "model.pt")),
+        (f"without {part}", str(tmp_path / "a" / "model.pt")),
     ]

@@ -11,7 +11,7 @@ def models_in(directory: str) -> dict[str, str]:
     models: dict[str, str] = {}
     for path in sorted([*root.glob("*.pt"), *root.glob("*/model.pt")]):
         lacks = getattr(load(path), "architecture", {}).get("without")
-        name = f"without_{'_'.join(lacks)}" if lacks else "full"
+        name = f"without {', '.join(lacks)}" if lacks else "full"
         if name in models:
             raise ValueError(f"{models[name]} and {path} are both the model {name}. Remove one.")
         models[name] = str(path)

@@ -86,7 +86,10 @@ class Plot:
         )
 
     def _figure(self, tallies: list[Tally], names: list[str]) -> Figure:
-        panels = _grouped(tallies, self._title)
+        # A case that brings its own constellation still belongs beside the other cases.
+        pairs = {(tally.point.case, tally.point.constellation) for tally in tallies}
+        by_constellation = self.x != "case" or len(pairs) > len(dict(pairs))
+        panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation))
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
         figure, grid = style.new_figure(columns, math.ceil(len(panels) / columns))
         unlimited_first = sorted(tallies, key=lambda tally: tally.point.fronthaul != "none")
@@ -118,7 +121,7 @@ class Plot:
             return
         y, low, high = np.array([self._ordinate(tally) for tally in curve]).T
         if self.x == "case":
-            labels = [style.literal(f"{t.point.case} ({_spelled(t)})") for t in curve]
+            labels = [style.literal(tally.point.case) for tally in curve]
             axes.errorbar(y, labels, xerr=[y - low, high - y], **style.line_options(look, "none"))
         elif self.x == "bits_per_sample" and curve[0].point.fronthaul == "none":
             axes.axhline(y[0], **style.line_options(look._replace(marker=""), line))
@@ -140,7 +143,7 @@ class Plot:
     def _label(self, axes: Axes, title: str, first_column: bool) -> None:
         nmse = "NMSE (dB)"
         if self.above is not None:
-            nmse = f"NMSE minus that of {style.literal(self.above)} (dB)"
+            nmse = f"NMSE relative to {style.look(self.above).label} (dB)"
         across, up = {**_AXES, **_FIELDS}.get(self.x, self.x), nmse
         if self.x == "case":
             across, up = nmse, ""
@@ -148,12 +151,12 @@ class Plot:
             up = "Share of drops at or below"
         axes.set(title=title, xlabel=across, ylabel=up if first_column else "")
 
-    def _title(self, tally: Tally) -> str:
+    def _title(self, tally: Tally, by_constellation: bool) -> str:
         point, parts = tally.point, []
         if self.x != "case" and self.x not in tally.columns:
             parts.append(style.literal(point.case))
-        if self.x != "case":  # a case may bring its own constellation
-            parts.append(_spelled(tally))
+        if by_constellation:
+            parts.append(re.sub(r"(\d+)", r"\1-", point.constellation.upper()))
         if self.x != "adc_bits":
             parts.append(f"{point.adc_bits}-bit ADC")
         return ", ".join(filter(None, parts))
@@ -178,7 +181,3 @@ def _grouped(tallies: Iterable[Tally], key: Callable[[Tally], Any]) -> dict[Any,
     for tally in tallies:
         groups[key(tally)].append(tally)
     return groups
-
-
-def _spelled(tally: Tally) -> str:
-    return re.sub(r"(\d+)", r"\1-", tally.point.constellation.upper())

@@ -94,12 +94,12 @@ def build_cases(
             if not isinstance(change, Mapping):
                 raise ValueError(f"study.cases.{label} is {change!r}. Map fields to values.")
             own = {"constellation": constellation, **change}
-            channel = own.pop("channel", simulator.channel)
+            channel, title = own.pop("channel", simulator.channel), str(own.pop("label", label))
             _check_fields(f"study.cases.{label}", own)
             scenario = replace(simulator.scenario, **own)
             changed = replace(simulator, scenario=scenario, channel=channel)
-            built[label, scenario.constellation] = Case(
-                label, dict(change if vary else {}), changed
+            built[title, scenario.constellation] = Case(
+                title, dict(change if vary else {}), changed
             )
     return list(built.values())
 

@@ -30,6 +30,7 @@ _LOOKS = {
     "classical_tuned": Look("Classical ADMM, tuned", "#56B4E9", "D"),
     "ep": Look("Expectation propagation", "#009E73", "^"),
     "unfolded": Look("Unfolded ADMM", "#D55E00", "o"),
+    "full": Look("Full model", "#D55E00", "o"),
     "bound": Look("Bound", "#000000", ""),
     "genie_bound": Look("Genie-aided bound", "#000000", "|"),
     "unquantised": Look("Unquantised", "#000000", ""),
