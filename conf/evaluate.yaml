@@ -22,6 +22,8 @@ shard: null               # 0 to shards - 1: measure only that share of the bloc
 threads: 1                # of PyTorch in each shard; the table is bit for bit the same at one count
 
 hydra:
+  help:
+    app_name: unfolded-admm evaluate
   run:
     dir: .
   sweep:
