@@ -33,6 +33,8 @@ def check_consistency(observation: Observation) -> list[str]:
     wrong_power = abs(excess_db) > max(6 * spread.power_db, 1.5)
     wrong_shape = abs(gap) > max(6 * spread.score + 20, 0.4 * max(usual.score, seen.score))
     floor_db = seen.floor_db - usual.floor_db
+    if tested.channel_error.any():  # an estimate of a few taps can be far better than its mean
+        floor_db = max(floor_db, 0)
     wrong_floor = abs(floor_db) > max(6 * spread.floor_db, 2.5)
 
     if beyond_chance and gap > 0.1 * usual.score:

@@ -167,6 +167,14 @@ def test_levels_are_pooled_where_a_symbol_shows_only_some(make, save):
     assert_allclose(read_capture(save(capture, "npz")).arrays["adc_levels"], [make()["adc_levels"]])
 
 
+@pytest.mark.parametrize("name", ["octave_struct_v7.mat", "octave_loose_v6.mat"])
+def test_octaves_misdeclared_character_matrices_are_passed_over(name):
+    """version1_v5.mat as Octave saves it, after the extras ['ab'; 'cd'] and {['a'; 'b'; 'c']}."""
+    expected = read_capture(FIXTURES / "version1_v5.mat").arrays
+    for variable, values in read_capture(FIXTURES / name).arrays.items():
+        assert_allclose(values, expected[variable])
+
+
 @pytest.mark.parametrize("name", ["version1.npz", "version1_v5.mat", "version1_v73.mat"])
 def test_captures_of_version_1_stay_readable(name):
     capture = read_capture(FIXTURES / name)

@@ -27,7 +27,7 @@ from unfolded_admm.storage.arrays.variable import (
 MAX_VARIABLE_BYTES = (2 << 30) - 1024
 
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
-_STRUCT, _CHAR, _OPAQUE = 2, 4, 17
+_CELL, _STRUCT, _CHAR, _OPAQUE = 1, 2, 4, 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 # Bytes a value: in memory by array class, and in the file by data type (at most, for text).
 _CLASS_BYTES = {_CHAR: 4, 6: 8, 7: 4, 8: 1, 9: 1, 10: 2, 11: 2, 12: 4, 13: 4, 14: 8, 15: 8}
@@ -57,16 +57,19 @@ def variables(path: Path) -> Iterator[list[Variable]]:
         start, length, found = 128, file.seek(0, os.SEEK_END), []
         while start < length:
             kind, size = ElementStream(file, order, start, 8, compressed=False).words(2)
-            if start + 8 + size > length:
-                raise EOFError("the file ends early")
             if kind == _COMPRESSED:
                 stream = ElementStream(file, order, start + 8, size, compressed=True)
+                header = _header(stream)
+                start += 8 + size
             else:
                 stream = ElementStream(file, order, start, size + 8, compressed=False)
-            found.append(_variable(stream, _header(stream), whole=True))
+                _skip(stream, header := _header(stream))
+                start += stream.position
+            if start > length:
+                raise EOFError("the file ends early")
             stream.rewind()  # frees its buffers
+            found.append(_variable(stream, header, whole=True))
             check_variable_count(len(found))
-            start += 8 + size
         yield found
 
 
@@ -100,17 +103,36 @@ def _variable(stream: ElementStream, header: _Header, whole: bool) -> Variable:
 
 def _fields(stream: ElementStream, parent: _Header) -> list[Variable]:
     stream.seek(parent.body)
-    width = int(stream.short_element("u4")[0])
-    names, found = stream.short_element("u1").tobytes(), []
-    for start in range(0, len(names), width):
-        name = names[start : start + width].split(b"\0")[0].decode("latin1")
+    found = []
+    for name in _field_names(stream):
         header = _header(stream)._replace(name=name)
         if header.end > parent.end:
             raise ValueError(f"the field {name} is longer than its struct")
         found.append(_variable(stream, header, whole=False))
-        stream.seek(header.end)
+        _skip(stream, header)
     stream.verify()
     return found
+
+
+def _field_names(stream: ElementStream) -> list[str]:
+    width = int(stream.short_element("u4")[0])
+    names = stream.short_element("u1").tobytes().decode("latin1")
+    return [names[i : i + width].partition("\0")[0] for i in range(0, len(names), width)]
+
+
+def _skip(stream: ElementStream, header: _Header) -> None:
+    """Octave overstates the length of a tiny character matrix, and of what holds one."""
+    count = math.prod(header.shape)
+    if header.array_class == _CHAR and count:
+        _, size, padding = stream.tag()
+        stream.seek(min(stream.position + size + padding, header.end))
+    elif header.array_class in (_CELL, _STRUCT) and 0 < count < header.end - header.body < BLOCK:
+        for _ in range(count * (1 if header.array_class == _CELL else len(_field_names(stream)))):
+            if (inner := _header(stream)).end > header.end:
+                raise ValueError("an element is longer than what holds it")
+            _skip(stream, inner)
+    else:
+        stream.seek(header.end)
 
 
 def _read(stream: ElementStream, header: _Header, whole: bool) -> np.ndarray:

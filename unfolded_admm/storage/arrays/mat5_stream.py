@@ -24,7 +24,7 @@ class ElementStream:
 
     def seek(self, position: int) -> None:
         if not self._compressed:
-            self.position = self._consumed = min(position, self._length)
+            self.position = self._consumed = position
             return
         if position < self.position:
             self.rewind()
@@ -81,6 +81,6 @@ class ElementStream:
 
     def _stored(self, most: int) -> bytes:
         self._file.seek(self._start + self._consumed)
-        block = self._file.read(min(most, self._length - self._consumed))
+        block = self._file.read(max(min(most, self._length - self._consumed), 0))
         self._consumed += len(block)
         return block
