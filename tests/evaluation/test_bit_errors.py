@@ -45,16 +45,13 @@ def test_calibration_sees_validation_drops_only():
     assert streams == ["validation", "test"]
 
 
-@pytest.mark.parametrize(
-    ("name", "figure"),
-    [("ber_adc", "ber_adc_bits"), ("ber_fronthaul", "ber_fronthaul_bits"), ("ber_aps", "ber_aps")],
-)
-def test_each_experiment_runs(name, figure, tmp_path):
+@pytest.mark.parametrize("name", ["ber_adc", "ber_fronthaul", "ber_aps"])
+def test_each_experiment_runs(name, tmp_path):
     sizes = [f"scenario.{key}={value}" for key, value in SMALL.items()]
     quick = ["drops=2", "study.calibration_drops=1", "study.estimators.unfolded=lmmse"]
     noisy = "scenario.snr_shift_db=-15"
     command.main([f"experiment={name}", *sizes, *quick, noisy, f"output_dir={tmp_path}"])
-    assert (tmp_path / f"{figure}.png").exists()
+    assert (tmp_path / f"{name}.png").exists()
     rows = read_results(tmp_path / "results.csv")
     assert {"unquantised", "benchmark", "unfolded"} <= {row["estimator"] for row in rows}
     for row in rows:

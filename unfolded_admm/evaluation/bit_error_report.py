@@ -61,7 +61,7 @@ def report(
                 columns = name, f"{name}_low", f"{name}_high"
                 row |= zip(columns, paired[point, baseline].interval(), strict=True)
         rows.append(row)
-    return Report(rows, {f"ber_{x}": _figure(intervals, x)}, _summary(intervals))
+    return Report(rows, {"ber_" + x.removesuffix("_bits"): _figure(intervals, x)}, _summary(intervals))
 
 
 def _summary(intervals: dict[_Point, Interval]) -> str:
