@@ -12,7 +12,7 @@ compiled: false           # take the tuned path
 drops: 1000
 seed: 0
 split: test               # tune on validation, and keep test for the figures that you report
-importance: 0.6           # favour strong drops, and weight them back; 0: plain sampling
+importance: 0.7           # favour strong drops, and weight them back; 0: plain sampling
 block_drops: null         # drops computed and stored at once; null: by the scenario's size
 
 output_dir: null          # null: a new directory under outputs/evaluate
