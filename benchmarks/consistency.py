@@ -24,6 +24,12 @@ def _root(capture):
     return capture["samples"].shape[-2] ** 0.5
 
 
+def _turned_symbols(capture):
+    turn = np.exp(0.25j * np.pi)
+    pilots = {"pilots": capture["pilots"] / turn} if "pilots" in capture else {}
+    return {"taps": capture["taps"] * turn, **pilots}
+
+
 def _noise_in_db(capture, power, stated):
     """In units in which the noise has `power`."""
     scale = (power / capture["noise_power"]) ** 0.5
@@ -43,6 +49,7 @@ FAULTS = {
         "middle in the channel",
     ),
     "samples one late": (lambda c: {"samples": np.roll(c["samples"], 1, -2)}, "come 1 later"),
+    "QPSK on the axes": (_turned_symbols, "turned by about 45°"),
     "I and Q swapped": (lambda c: {"samples": 1j * c["samples"].conj()}, "I and Q"),
     "two antennas swapped": (
         lambda c: {"samples": c["samples"][..., [1, 0, *range(2, c["samples"].shape[-1])]]},

@@ -59,6 +59,12 @@ def test_faults_are_named_behind_one_bit(fault):
     assert words in said(capture | change(capture))
 
 
+@pytest.mark.parametrize("constellation", ["bpsk", "qpsk", "16qam"])
+def test_without_pilots_the_constellation_shows_a_delay(constellation):
+    capture = capture_of(pilot_subcarriers=0, constellation=constellation, users=2, symbols=4)
+    assert "come 3 earlier" in said(capture | {"samples": np.roll(capture["samples"], -3, -2)})
+
+
 def test_the_order_of_many_antennas_is_recovered():
     capture = draw(Simulator(Scenario(antennas=8, users=2), Rayleigh()), 4, seed=0)
     order = np.array([2, 0, 1, 3, 7, 5, 6, 4])

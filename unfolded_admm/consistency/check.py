@@ -7,6 +7,7 @@ from unfolded_admm.consistency.conventions import best_convention
 from unfolded_admm.consistency.fit import Shape, excerpt
 from unfolded_admm.consistency.replicas import Replica, Statistics
 from unfolded_admm.consistency.scales import scale_causes
+from unfolded_admm.consistency.symbols import symbol_cause
 from unfolded_admm.phy.observation import Observation
 
 REPLICAS = 24
@@ -42,7 +43,8 @@ def check_consistency(observation: Observation) -> list[str]:
         if score - seen.score > max(0.6 * gap, 20):
             return [f"The samples do not match the channel. Likely cause: {cause}."]
     if not (wrong_power or wrong_shape or wrong_floor):
-        return []
+        hidden = symbol_cause(tested)
+        return [f"The symbols miss the constellation. Likely cause: {hidden}."] if hidden else []
     if wrong_power:
         symptom = f"The samples are {abs(excess_db):.1f} dB {'above' if excess_db > 0 else 'below'}"
         symptom += " the power that the channel and the noise predict."

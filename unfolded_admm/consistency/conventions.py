@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from unfolded_admm.consistency.fit import Shape
+from unfolded_admm.consistency.symbols import delay_cause, shortest_lag
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Observation
@@ -97,19 +98,8 @@ def _other_samples(samples: Tensor, shape: Shape) -> Iterator[tuple[Tensor, str]
     correlation = torch.fft.ifft((spectrum * shape.mean.conj()).sum((0, 2)))
     if not correlation.any():
         return
-    lags = (torch.arange(len(correlation)) + len(correlation) // 2) % len(correlation)
-    lags -= len(correlation) // 2
-    # Pilots on a comb repeat in time, so take the shortest of the delays that fit alike.
-    peaks = lags[correlation.real >= 0.999 * correlation.real.max()]
-    if len(peaks) and (lag := int(peaks[peaks.abs().argmin()])):
-        yield (
-            samples.roll(-lag, 1),
-            (
-                f"the channel is shifted in time: the samples come {abs(lag)} "
-                f"{'later' if lag > 0 else 'earlier'} than it predicts. Check where the DFT window "
-                "starts, and which tap has no delay"
-            ),
-        )
+    if lag := shortest_lag(correlation.real):
+        yield samples.roll(-lag, 1), delay_cause(lag)
     degrees = float(correlation[0].angle().rad2deg())
     yield (
         samples * correlation[0].sgn().conj(),

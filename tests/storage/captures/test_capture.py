@@ -43,6 +43,11 @@ def test_a_bad_value_in_the_last_chunk_is_found_on_reading(make, save, monkeypat
         read_capture(save(variables, "npz"))
 
 
+def test_too_many_levels_are_refused(make, estimate):
+    with pytest.raises(ValueError, match="adc_levels has 70,000 values, over the limit"):
+        estimate(make() | {"adc_levels": np.arange(70_000)}, "npz")
+
+
 @pytest.mark.parametrize(
     ("rows", "antennas", "message"),
     [(70_000, 1, "DFT size is 70,000"), (32, 1100, "antennas is 1,100"), (512, 1000, "M x N")],

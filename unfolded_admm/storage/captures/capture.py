@@ -45,7 +45,8 @@ class Capture:
     def chunks(self) -> Iterator[Chunk]:
         """Blocks of the batch. Symbols that share a channel stay together as far as they fit."""
         rows, antennas, users = self.sizes
-        symbols = max(CHUNK_VALUES // (rows * (antennas + users)), 1)
+        levels = self.arrays["adc_levels"].shape[-1]
+        symbols = max(CHUNK_VALUES // max(rows * (antennas + users), levels), 1)
         channels = max(CHUNK_VALUES // (rows * antennas * max(antennas, users)), 1)
         batch, steps = self.batch_shape, [1] * len(self.batch_shape)
         shared = [size == 1 for size in self.channel.shape[:-3]]

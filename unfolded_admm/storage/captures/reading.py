@@ -35,6 +35,11 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
 
     codes = None
     if "adc_levels" in arrays:
+        if (count := arrays["adc_levels"].shape[-1]) > levels.MAX_LEVELS:
+            raise ValueError(
+                f"adc_levels has {count:,} values, over the limit of {levels.MAX_LEVELS:,}. "
+                "List each level once."
+            )
         codes = levels.code_range(samples, arrays["adc_levels"].real)
     else:
         arrays["adc_levels"] = levels.infer_levels(samples)
