@@ -1,9 +1,9 @@
 # @package _global_
 # The training of the shipped weights: python train.py experiment=shipped
 
-steps: 5000
+steps: 3000
 validation_batches: 64
-validate_every: 250
+validate_every: 500
 
 mix:
   paper:

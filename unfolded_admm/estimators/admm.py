@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.coefficients import PARTS, LearnedCoefficients
@@ -13,7 +12,6 @@ from unfolded_admm.estimators.coverage import Coverage, warn_if_outside
 from unfolded_admm.estimators.layer import Coefficients, Rule, State
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.rules import HardRule, SoftRule
-from unfolded_admm.estimators.units import UnitLink
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.constellations import Constellation
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -98,24 +96,18 @@ class UnfoldedADMM(Unrolled):
             return HardRule(constellation)
         return SoftRule(constellation, noisy_cell="noisy_cell" not in self.learned.without)
 
-    def _schedule(self, problem: Problem) -> Sequence[Tensor]:
+    def _schedule(self, levels: Tensor) -> Sequence[Tensor]:
         if self.learned is None:
-            rho, _, _ = self._tuned_for(problem.channel.levels)
-            return [
-                torch.full((), rho, dtype=problem.y.dtype, device=problem.y.device)
-            ] * self.layers
-        return [row.clone() for row in self.learned.rows.to(problem.y)]
+            return [levels.new_full((), self._tuned_for(levels)[0])] * self.layers
+        return [row.clone() for row in self.learned.rows.to(levels)]
 
     def _coefficients(self, problem: Problem, s: State, entry: Tensor) -> Coefficients:
         if self.learned is None:
             return Coefficients(rho_signal=entry)
         return self.learned(problem, s, entry)
 
-    def _unit(self, link: UnitLink) -> Tensor | None:
-        if self.learned is not None:
-            return None
-        _, noise_share, input_share = self._tuned_for(link.levels)
-        return noise_share * link.noise_power + input_share * link.antenna_power.mean(-1)
+    def _unit_shares(self, levels: Tensor) -> Tensor | None:
+        return levels.new_tensor(self._tuned_for(levels)[1:]) if self.learned is None else None
 
     def _tuned_for(self, levels: Tensor) -> list[float]:
         bits = round(math.log2(levels.shape[-1]))

@@ -12,9 +12,7 @@ from unfolded_admm.estimators.problem import CONDITIONS, Problem
 # What `UnfoldedADMM(without=[...])` can leave out.
 PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
 
-_START = Coefficients(
-    signal_step=1.5, signal_caution=1.0, output_step=4.0, symbol_step=3.0, symbol_caution=0.2
-)
+_START = Coefficients(signal_step=1.5, output_step=4.0, symbol_step=3.0)
 _PER_DROP = Coefficients._fields.index("temperature")
 _PER_USER = len(Coefficients._fields) - _PER_DROP
 _DROP_FEATURES, _USER_FEATURES = CONDITIONS + 3, 3
@@ -74,7 +72,7 @@ class LearnedCoefficients(nn.Module):
         share = 1.0 if "output" in self.without else c.output_step / (1 + c.output_step)
         c = c._replace(output_step=share)
         if "momentum" in self.without:
-            c = c._replace(signal_step=1e10, signal_caution=0, symbol_step=1e10, symbol_caution=0)
+            c = c._replace(signal_step=1e6, symbol_step=1e6)
         return c
 
 

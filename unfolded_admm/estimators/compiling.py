@@ -8,9 +8,17 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_map_only
 
 T = TypeVar("T")
+
+_OPTIONS: dict[str, Any] = {
+    "cpp.enable_floating_point_contract_flag": "fast",
+    # The door has checked sizes and subcarrier numbers.
+    "assert_indirect_indexing": False,
+    "size_asserts": False,
+    "alignment_asserts": False,
+}
 
 
 @cache
@@ -32,14 +40,35 @@ def compiler_works() -> bool:
 
 @cache
 def tuned(function: Callable[..., T]) -> Callable[..., T]:
-    return torch.compile(function, fullgraph=True, dynamic=False)
+    return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
 
 
-def free_batch_axis(*values: Any) -> None:
-    """Mark each tensor's first axis, so that a new batch size does not compile again."""
-    for leaf in tree_leaves(values):
-        if isinstance(leaf, Tensor):
-            torch._dynamo.maybe_mark_dynamic(leaf, 0)
+def stored(values: Tensor) -> Tensor:
+    """Make the compiler keep `values` in memory, and not compute them again for each use."""
+    if torch.compiler.is_compiling():
+        values = values.contiguous()
+        return values.as_strided(values.shape, values.stride())
+    return values
+
+
+def with_free_batch(tensors: T) -> T:
+    """Mark the batch axis of all but index tensors, so that a new size does not compile again.
+
+    The compiler treats a size of 1 apart, so a single row is doubled; `first` undoes that.
+    """
+
+    def mark(tensor: Tensor) -> Tensor:
+        if tensor.dtype == torch.long:
+            return tensor
+        tensor = torch.cat([tensor, tensor]) if len(tensor) == 1 else tensor.contiguous()
+        torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        return tensor
+
+    return tree_map_only(Tensor, mark, tensors)
+
+
+def first(tensors: T, rows: int) -> T:
+    return tree_map_only(Tensor, lambda tensor: tensor[:1], tensors) if rows == 1 else tensors
 
 
 @contextmanager
@@ -49,4 +78,5 @@ def compiler_settings() -> Iterator[None]:
     with limits, warnings.catch_warnings():
         # Only the FFTs are complex, and they are library calls.
         warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
+        warnings.filterwarnings("ignore", category=FutureWarning, module=r"torch\._inductor")
         yield

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from unfolded_admm.estimators.layer import Coefficients, Rule, State
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.rules import SoftRule
@@ -32,18 +34,14 @@ class ExpectationPropagation(Unrolled):
                 raise ValueError(f"{name} is {value!r}. Use a number between 0 and 1.")
         self.architecture = {"iterations": iterations, **dampings}
         self.iterations = iterations
-        # A caution of 1 damps precisions and not variances; symbols do best between the two.
         self._values = Coefficients(
-            signal_step=1 / signal_damping - 1,
-            signal_caution=1.0,
-            symbol_step=1 / symbol_damping - 1,
-            symbol_caution=0.2,
+            signal_step=1 / signal_damping - 1, symbol_step=1 / symbol_damping - 1
         )
 
     def _rule(self, constellation: Constellation) -> Rule:
         return SoftRule(constellation)
 
-    def _schedule(self, problem: Problem) -> Sequence[Coefficients]:
+    def _schedule(self, levels: Tensor) -> Sequence[Coefficients]:
         return [self._values] * self.iterations
 
     def _coefficients(self, problem: Problem, s: State, entry: Coefficients) -> Coefficients:

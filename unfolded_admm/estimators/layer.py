@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.problem import Problem
 
 
@@ -49,7 +50,6 @@ class Coefficients(NamedTuple):
     cell_gain: Value = 1.0  # factor on the cell projection's move
     rho_signal: Value = 1.0  # factor on the signal's penalty
     signal_step: Value = 1.0  # the odds of the new target against the old: 1 is halfway
-    signal_caution: Value = 0.0  # power of the penalties' ratio in those odds
     dual_gain: Value = 1.0  # factor on u3
     output_step: Value = 1.0  # the share of this layer's G x in the output
     # [B, K, 1]
@@ -57,7 +57,6 @@ class Coefficients(NamedTuple):
     symbol_gain: Value = 1.0  # factor on the symbol reflection's overshoot
     rho_symbol: Value = 1.0
     symbol_step: Value = 1.0
-    symbol_caution: Value = 0.0
 
 
 class Rule(Protocol):
@@ -78,20 +77,24 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     channel = problem.channel
     z, memory = rule.reflect_signal(problem, s, c)
     b = rule.reflect_symbols(s, c)
-    share, w = _step(s.signal_target, z, c.signal_step, c.signal_caution)
-    z = Message(s.signal_target.mean.lerp(z.mean, share), w)
-    share, lam = _step(s.symbol_target, b, c.symbol_step, c.symbol_caution)
-    b = Message(s.symbol_target.mean.lerp(b.mean, share[:, None]), lam)
+    # The surer of the old and the new target counts more; for symbols, only a little more.
+    share, w = _step(s.signal_target, z, c.signal_step * s.signal_target.variance / z.variance)
+    z = Message(_blend(s.signal_target.mean, z.mean, share), w)
+    surer = (s.symbol_target.variance / b.variance).sqrt().sqrt()
+    share, lam = _step(s.symbol_target, b, c.symbol_step * surer)
+    b = Message(stored(_blend(s.symbol_target.mean, b.mean, share[:, None])), lam)
 
     # x = (ρ_b + ρ_z AᴴA)⁻¹ (ρ_b b + ρ_z Aᴴ z), subcarrier by subcarrier.
     spectrum = _dft(z.mean)
-    r = spectrum[:, :, problem.bins].permute(0, 3, 1, 2).contiguous()
+    antennas, dft_size = spectrum.shape[1:3]
+    unitary = dft_size**-0.5
+    r = stored(spectrum[:, :, problem.bins].permute(0, 3, 1, 2) * unitary)
     fit = channel.solver.solve(r, w + channel.mismatch, b.mean, lam)
     x = b.mean + lam[:, None] * fit.step
 
     # What the channel estimate misses can be seen in the samples alone, so lean back on them.
     lean = channel.mismatch / (w + channel.mismatch)
-    pilot_lean = channel.pilot_mismatch / (w + channel.pilot_mismatch)
+    pilot_lean = stored(channel.pilot_mismatch / (w + channel.pilot_mismatch))
     residual = (1 - lean[:, None]) * fit.residual
 
     # The dual updates: each query is the fit, reflected away from its target.
@@ -100,23 +103,26 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     symbol_query = Message(
         b.mean + fit.step / leverage[:, None], (1 - explained).clamp_min(1e-6) / leverage
     )
-    antennas, dft_size = spectrum.shape[1:3]
     on_data = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * r.shape[-1]
     kappa = rule.dual_weight(on_data / dft_size + pilot_lean.mean(-1, keepdim=True))
-    dual = kappa * c.dual_gain * torch.ones_like(w)
-    query = (spectrum.flatten(2) * (pilot_lean - dual * (1 - pilot_lean))).view_as(spectrum)
-    query[:, :, problem.bins] = (r - (1 + dual[:, None]) * residual).permute(0, 2, 3, 1)
+    dual = stored(kappa * c.dual_gain * torch.ones_like(w))
+    off_data = pilot_lean * ((1 + dual) / dft_size) - dual / dft_size
+    query = (spectrum.flatten(2) * off_data).view_as(spectrum)
+    query[:, :, problem.bins] = ((r - (1 + dual[:, None]) * residual) * unitary).permute(0, 2, 3, 1)
     signal_query = Message(_inverse_dft(query), kappa * w)
 
-    output = s.output + _with_parts(c.output_step) * (r - residual - s.output)
+    output = _blend(s.output, r - residual, _with_parts(c.output_step))
     return State(signal_query, z, symbol_query, b, memory, x, r, output)
 
 
-def _step(old: Message, new: Message, odds: Value, caution: Value) -> tuple[Tensor, Tensor]:
+def _step(old: Message, new: Message, odds: Tensor) -> tuple[Tensor, Tensor]:
     """The new target's share in the blend with the old one, and the blend's variance."""
-    odds = odds * (caution * (old.variance / new.variance).log()).exp()
-    share = odds / (1 + odds)
-    return share, (old.variance + odds * new.variance) / (1 + odds)
+    rest = 1 / (1 + odds)
+    return stored(odds * rest), stored((old.variance + odds * new.variance) * rest)
+
+
+def _blend(old: Tensor, new: Tensor, share: Value) -> Tensor:
+    return old + share * (new - old)
 
 
 def _with_parts(value: Value) -> Value:
@@ -124,11 +130,11 @@ def _with_parts(value: Value) -> Value:
 
 
 def _dft(signal: Tensor) -> Tensor:
-    """[B, N, 2M] to [B, N, M, 2]."""
+    """[B, N, 2M] to [B, N, M, 2]. Both transforms leave scaling to the caller, to save a pass."""
     values = torch.view_as_complex(signal.unflatten(-1, (-1, 2)))
-    return torch.view_as_real(torch.fft.fft(values, norm="ortho"))
+    return torch.view_as_real(torch.fft.fft(values))
 
 
 def _inverse_dft(spectrum: Tensor) -> Tensor:
-    values = torch.fft.ifft(torch.view_as_complex(spectrum), norm="ortho")
+    values = torch.fft.ifft(torch.view_as_complex(spectrum), norm="forward")
     return torch.view_as_real(values).flatten(2)

@@ -19,7 +19,8 @@ class BussgangLMMSE(nn.Module):
     def forward(self, observation: Observation) -> Estimate:
         link = in_adc_units(observation)
         scale = link.scale[..., None, None]
-        adc = bussgang(link.levels[..., None, :], link.thresholds[..., None, :], link.antenna_power)
+        power = link.antenna_power()
+        adc = bussgang(link.levels[..., None, :], link.thresholds[..., None, :], power)
         offset = torch.complex(adc.offset, adc.offset)[..., None, :]
         linear = (observation.samples / scale - offset) / adc.gain[..., None, :]
         r = ofdm.to_frequency(linear)[..., observation.data_subcarriers, :]

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.compiling import stored
+
 
 class Matrix(NamedTuple):
     """A complex matrix, each part [B, rows, columns, D]."""
@@ -20,16 +22,17 @@ class Matrix(NamedTuple):
     @classmethod
     def unpack(cls, packed: Tensor) -> "Matrix":
         mirrored = packed.transpose(1, 2)
-        return cls((packed + mirrored) / 2, (packed - mirrored) / 2)
+        return cls(0.5 * (packed + mirrored), 0.5 * (packed - mirrored))
 
     def adjoint(self) -> "Matrix":
         return Matrix(self.real.transpose(1, 2), -self.imag.transpose(1, 2))
 
     def times(self, vector: Tensor) -> Tensor:
         sign = torch.arange(-1, 2, 2, device=vector.device)[:, None, None]
+        vector = stored(vector)
         turned = vector.flip(1) * sign  # j · vector
         terms = self.real[:, None] * vector[:, :, None]
-        return torch.addcmul(terms, self.imag[:, None], turned[:, :, None]).sum(3)
+        return (terms + self.imag[:, None] * turned[:, :, None]).sum(3)
 
     def matmul(self, other: "Matrix") -> "Matrix":
         a, b = self.real[:, :, :, None], self.imag[:, :, :, None]
@@ -67,5 +70,5 @@ def inverse(packed: Tensor) -> Tensor:
         row = packed[:, j].masked_fill(at_pivot, -1.0)
         real, imag = (column + row) * half_reciprocal, (column - row) * half_reciprocal
         rest = packed * ~(at_pivot | at_pivot[:, None])
-        packed = rest - column[:, :, None] * real[:, None] + row[:, :, None] * imag[:, None]
+        packed = stored(rest - column[:, :, None] * real[:, None] + row[:, :, None] * imag[:, None])
     return -packed

@@ -9,6 +9,8 @@ from torch import Tensor
 from unfolded_admm.estimators.planar import Matrix
 from unfolded_admm.estimators.solvers import FixedSolver, Solver, adaptive_solver
 from unfolded_admm.estimators.units import UnitLink
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.link import Link
 
 # Stands for the missing edge of an outer cell. The outermost level is 1.
 _UNBOUNDED = 1e3
@@ -19,8 +21,6 @@ class Channel(NamedTuple):
 
     solver: Solver
     pilots: Tensor  # p, in time
-    edges: Tensor  # [B, Q+1], of the ADC cells
-    levels: Tensor  # [B, Q]
     noise_power: Tensor  # [B, 1, 1]
     unit: Tensor  # [B, 1, 1], the classical mode's unit of power
     data_power: Tensor  # [B, 1, 1], of A x, per sample
@@ -42,11 +42,6 @@ class Problem(NamedTuple):
 CONDITIONS = 6
 
 
-def interleaved(values: Tensor) -> Tensor:
-    """Complex [B, M, N] as real [B, N, 2M]."""
-    return torch.view_as_real(values.mT.contiguous()).flatten(-2)
-
-
 def to_planar(values: Tensor) -> Tensor:
     """Complex [B, D, ...] as real [B, 2, ..., D]."""
     return torch.view_as_real(values).movedim((1, -1), (-1, 1))
@@ -57,53 +52,61 @@ def from_planar(values: Tensor) -> Tensor:
     return torch.complex(*values.unbind(-3)).mT
 
 
-def make_channel(link: UnitLink, symbol_bits: int, fixed_unit: Tensor | None = None) -> Channel:
-    """From a link with one batch axis. `fixed_unit` [B] is the classical mode's unit of power."""
-    drops, data_bins, antennas, users = link.response.shape
+def link_constants(link: Link) -> Tensor:
+    """The conditions that a batch shares. All are shifted and scaled to about -2 to 2."""
+    constants = (
+        4 / math.sqrt(link.adc_levels.shape[-1]) - 1.5,
+        math.log2(constellation_named(link.constellation).bits) - 1.5,
+        math.log2(link.users / link.antennas) / 2,
+        2 * len(link.data_subcarriers) / link.dft_size - 1,
+    )
+    return link.adc_levels.new_tensor(constants)
+
+
+def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) -> Channel:
+    """From a link with one batch axis, and its `link_constants`.
+
+    With `unit_shares` [2], the unit of power is fixed: those shares of the noise and input powers.
+    """
+    drops, data_bins, antennas, _ = link.response.shape
     dft_size = link.pilot_spectrum.shape[-2]
     response = Matrix(*(part.contiguous() for part in to_planar(link.response).unbind(1)))
-    pilots = torch.fft.ifft(link.pilot_spectrum.mT, norm="ortho").mT
-    outer_edge = link.thresholds.new_full((drops, 1), _UNBOUNDED)
+    pilots = torch.view_as_real(torch.fft.ifft(link.pilot_spectrum.mT, norm="ortho")).flatten(-2)
     data_power = (response.real.square() + response.imag.square()).sum((1, 2, 3)) / antennas
     missed = link.mismatch * data_bins + link.pilot_mismatch.sum(-1)
     data_power = (data_power + missed) / dft_size
-    input_power = link.antenna_power.mean(-1)
-    # Each condition is shifted and scaled to lie between about -2 and 2.
-    constants = (
-        4 / math.sqrt(link.levels.shape[-1]) - 1.5,
-        math.log2(symbol_bits) - 1.5,
-        math.log2(users / antennas) / 2,
-        2 * data_bins / dft_size - 1,
-    )
+    input_power = data_power + 2 * pilots.square().mean((1, 2)) + link.noise_power
+    solver: Solver
+    if unit_shares is None:
+        unit, solver = torch.ones_like(input_power), adaptive_solver(response)
+    else:
+        unit = unit_shares[0] * link.noise_power + unit_shares[1] * input_power
+        solver = FixedSolver.of(response, (unit + link.mismatch)[:, None, None])
     conditions = [
         (input_power / link.noise_power).log() / 4 - 1,
         (link.mismatch / input_power + 1e-4).log() / 4 + 2,
-        *(torch.full_like(input_power, value) for value in constants),
     ]
     return Channel(
-        solver=(
-            adaptive_solver(response)
-            if fixed_unit is None
-            else FixedSolver.of(response, (fixed_unit + link.mismatch)[:, None, None])
-        ),
-        pilots=interleaved(pilots.expand(drops, -1, -1)),
-        edges=torch.cat([-outer_edge, link.thresholds, outer_edge], -1),
-        levels=link.levels,
+        solver=solver,
+        pilots=pilots.contiguous(),
         noise_power=link.noise_power[:, None, None],
-        unit=(input_power if fixed_unit is None else fixed_unit)[:, None, None],
+        unit=unit[:, None, None],
         data_power=data_power[:, None, None],
         mismatch=link.mismatch[:, None, None],
-        pilot_mismatch=link.pilot_mismatch.expand(drops, -1).repeat_interleave(2, -1)[:, None],
-        conditions=torch.stack(conditions, -1),
+        pilot_mismatch=link.pilot_mismatch.repeat_interleave(2, -1)[:, None],
+        conditions=torch.cat([torch.stack(conditions, -1), constants.expand(drops, -1)], -1),
     )
 
 
-def make_problem(channel: Channel, bins: Tensor, cells: Tensor) -> Problem:
-    """`cells` is int [B, M, N, 2]."""
-    index = cells.transpose(1, 2).flatten(1).long()
+def make_problem(
+    channel: Channel, bins: Tensor, cells: Tensor, levels: Tensor, thresholds: Tensor
+) -> Problem:
+    """`cells` is int [B, M, N, 2]; `levels` and `thresholds` are those of the `UnitLink`."""
+    index = cells.transpose(1, 2).to(torch.long, memory_format=torch.contiguous_format).flatten(1)
 
-    def look_up(table: Tensor) -> Tensor:
-        return table.gather(1, index).view_as(channel.pilots) - channel.pilots
+    def look_up(*table: Tensor) -> Tensor:
+        return torch.cat(table, 1).gather(1, index).view_as(channel.pilots) - channel.pilots
 
-    low, high = look_up(channel.edges[:, :-1]), look_up(channel.edges[:, 1:])
-    return Problem(channel, bins, look_up(channel.levels), low, high)
+    far = torch.full_like(levels[:, :1], _UNBOUNDED)
+    low, high = look_up(-far, thresholds), look_up(thresholds, far)
+    return Problem(channel, bins, look_up(levels), low, high)

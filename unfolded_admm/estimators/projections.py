@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_admm.phy.constellations import Constellation
 
 _TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
-_NARROW = 0.25  # a cell narrower than this many deviations is treated by a series
+_NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
 
 
 def nearest_symbol(values: Tensor, constellation: Constellation) -> Tensor:
@@ -53,19 +53,39 @@ def soft_symbol(
 def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and variance of a standard Gaussian that is known to lie in [low, high]."""
     # Mirror the cell onto the positive side, where erfc keeps its precision.
-    side = (low + high).detach().sign()
-    near, width = torch.maximum(low, -high), high - low
+    mirrored = low + high < 0
+    near, width = torch.where(mirrored, -high, low), high - low
     a = near.clamp(-_TAIL, _TAIL)
     b = (near.clamp_max(_TAIL) + width.clamp_min(_NARROW)).clamp_max(_TAIL + 3)
-    density_a, density_b = (-0.5 * a * a).exp(), (-0.5 * b * b).exp()
-    scale = math.sqrt(2 / math.pi) / (torch.erfc(a * 0.5**0.5) - torch.erfc(b * 0.5**0.5))
+    (density_a, tail_a), (density_b, tail_b) = _gaussian(a), _gaussian(b, positive=True)
+    scale = math.sqrt(2 / math.pi) / (tail_a - tail_b)
     mean = (density_a - density_b) * scale
     variance = 1 + (a * density_a - b * density_b) * scale - mean * mean
     mean = mean + (near - _TAIL).relu()
 
-    narrow, flat = width < _NARROW, width * width / 12
-    mean = torch.where(narrow, (near + width / 2) * (1 - flat), mean)
-    return side * mean, torch.where(narrow, flat, variance)
+    narrow, flat = width < _NARROW, width * width * (1 / 12)
+    mean = torch.where(narrow, (near + 0.5 * width) * (1 - flat), mean)
+    return torch.where(mirrored, -mean, mean), torch.where(narrow, flat, variance)
+
+
+def _gaussian(x: Tensor, positive: bool = False) -> tuple[Tensor, Tensor]:
+    """exp(-x² / 2) and erfc(x / √2)."""
+    if torch.compiler.is_compiling():
+        return gaussian_by_polynomials(x, positive)
+    return (-0.5 * x * x).exp(), torch.erfc(x * 0.5**0.5)
+
+
+def gaussian_by_polynomials(x: Tensor, positive: bool = False) -> tuple[Tensor, Tensor]:
+    """`_gaussian` within 2e-4 of its value for |x| ≤ 5, by least-squares fits.
+
+    Fused, these are several times faster than the library's exp and erfc.
+    """
+    t, u = x * x * (1 / 64), x if positive else x.abs()
+    density = 1 + t * (-0.99998089 + t * (0.49949482 + t * (-0.16285712 + t * 0.031745851)))
+    density = (density**8) ** 4
+    above = 1 + u * (0.53164133 + u * 0.11511138)
+    tail = density * above / (1 + u * (1.3299626 + u * (0.67381429 + u * 0.14392784)))
+    return density, tail if positive else torch.where(x < 0, 2 - tail, tail)
 
 
 def soft_clip(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import projections
+from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.layer import Coefficients, Message, State, Value
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.constellations import Constellation
@@ -67,13 +68,14 @@ class SoftRule:
         variance = s.signal_query.variance * c.softness
         deviation = ((variance + noise) / 2).sqrt()
         project = projections.truncated_gaussian if self.noisy_cell else projections.soft_clip
-        unit = 1 / deviation
+        unit = stored(1 / deviation)
         move, slope = project((problem.low - query) * unit, (problem.high - query) * unit)
+        move = stored(move)
         slope = slope.mean((1, 2), keepdim=True).clamp(0, 1 - 1e-4)
         surprise = (move * move).mean((1, 2), keepdim=True) / (1 - slope)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
         w = (noise + variance * slope) / (1 - slope) * surprise.clamp_min(1) / c.rho_signal
-        return Message(query + move * (c.cell_gain * deviation / (1 - slope)), w), (surprise,)
+        return Message(query + move * stored(c.cell_gain * deviation / (1 - slope)), w), (surprise,)
 
     def reflect_symbols(self, s: State, c: Coefficients) -> Message:
         query, temperature = s.symbol_query.mean, s.symbol_query.variance * c.temperature

@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.planar import Matrix, diagonal, identity, inverse
@@ -34,8 +33,8 @@ class FixedSolver(NamedTuple):
         short = g if wide else g.adjoint()
         gram = short.outer_products().sum(1)
         gain = Matrix.unpack(inverse(gram + w[..., None] * identity(gram))).matmul(short)
-        gain = Matrix(gain.real.to(w.dtype), gain.imag.to(w.dtype))
-        return cls(channel, gain.adjoint() if wide else gain)
+        parts = gain.adjoint() if wide else gain
+        return cls(channel, Matrix(*(part.to(w.dtype).contiguous() for part in parts)))
 
     def solve(self, r: Tensor, w: Tensor, b: Tensor, lam: Tensor) -> Solution:
         error = r - self.channel.times(b)
@@ -89,4 +88,4 @@ def adaptive_solver(channel: Matrix) -> AntennaSolver | UserSolver:
     antennas, users = channel.real.shape[1:3]
     if antennas < users:
         return AntennaSolver(channel, channel.outer_products().contiguous())
-    return UserSolver(channel, torch.sum(channel.adjoint().outer_products(), 1))
+    return UserSolver(channel, channel.adjoint().outer_products().sum(1).contiguous())

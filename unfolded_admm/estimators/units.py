@@ -21,9 +21,16 @@ class UnitLink(NamedTuple):
     mismatch: Tensor  # [...], the power of what `response` misses, per data bin and antenna
     pilot_mismatch: Tensor  # [..., M], the same for the pilots
     noise_power: Tensor  # [...]
-    antenna_power: Tensor  # [..., N], at the ADC inputs
     levels: Tensor  # [..., Q]
     thresholds: Tensor  # [..., Q-1]
+
+    def antenna_power(self) -> Tensor:
+        """The mean power at each ADC's input, [..., N]."""
+        data = torch.view_as_real(self.response).flatten(-2).square().sum(-3).sum(-1)
+        pilots = torch.view_as_real(self.pilot_spectrum).square().sum(-3).sum(-1)
+        missed = self.mismatch * self.response.shape[-3] + self.pilot_mismatch.sum(-1)
+        dft_size = self.pilot_spectrum.shape[-2]
+        return (data + pilots + missed[..., None]) / dft_size + self.noise_power[..., None]
 
 
 def in_adc_units(link: Link, trust_channel: bool = False) -> UnitLink:
@@ -37,25 +44,20 @@ def in_adc_units(link: Link, trust_channel: bool = False) -> UnitLink:
     unknown = error[..., None] * unit.user_power()
     response, pilot_spectrum = unit.data_response(), unit.pilot_spectrum()
     mismatch = unknown.sum(-1)
-    pilot_mismatch = mismatch.new_zeros(link.dft_size)
+    pilot_mismatch = mismatch.new_zeros(*mismatch.shape, link.dft_size)
     if link.pilots is not None:
         weights = mismatch[..., None] if link.pilots.shape[-1] == 1 else unknown
         pilot_mismatch = (ofdm.power(link.pilots) * weights[..., None, :]).sum(-1)
     noise_power = (link.noise_power.sqrt() / scale).square().clamp_min(LEAST_NOISE)
-    known = _energy(response.transpose(-3, -2)) + ofdm.power(pilot_spectrum).sum(-2)
-    missed = mismatch * len(link.data_subcarriers) + pilot_mismatch.sum(-1)
     return UnitLink(
         scale=scale,
         response=response,
-        pilot_spectrum=pilot_spectrum,
+        pilot_spectrum=pilot_spectrum.expand(*unit.channel.shape[:-3], -1, -1)
+        if link.pilots is None
+        else pilot_spectrum,
         mismatch=mismatch,
         pilot_mismatch=pilot_mismatch,
         noise_power=noise_power,
-        antenna_power=(known + missed[..., None]) / link.dft_size + noise_power[..., None],
         levels=link.adc_levels / scale[..., None],
         thresholds=link.adc_thresholds / scale[..., None],
     )
-
-
-def _energy(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).square().sum((-3, -2, -1))

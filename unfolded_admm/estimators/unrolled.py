@@ -11,8 +11,14 @@ from torch.utils._pytree import tree_map_only
 from unfolded_admm.estimators import compiling
 from unfolded_admm.estimators.batching import Batch
 from unfolded_admm.estimators.layer import Coefficients, Rule, State, layer
-from unfolded_admm.estimators.problem import Problem, from_planar, make_channel, make_problem
-from unfolded_admm.estimators.units import UnitLink, in_adc_units
+from unfolded_admm.estimators.problem import (
+    Problem,
+    from_planar,
+    link_constants,
+    make_channel,
+    make_problem,
+)
+from unfolded_admm.estimators.units import in_adc_units
 from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
@@ -48,43 +54,53 @@ class Unrolled(nn.Module):
     def _rule(self, constellation: Constellation) -> Rule:
         raise NotImplementedError
 
-    def _schedule(self, problem: Problem) -> Sequence[Any]:
-        """One entry a layer, for `_coefficients`."""
+    def _schedule(self, levels: Tensor) -> Sequence[Any]:
+        """One entry a layer, for `_coefficients`, given the ADC levels."""
         raise NotImplementedError
 
     def _coefficients(self, problem: Problem, s: State, entry: Any) -> Coefficients:
         raise NotImplementedError
 
-    def _unit(self, link: UnitLink) -> Tensor | None:
-        """The variance of the signal target, [B], if it is the same in all layers."""
+    def _unit_shares(self, levels: Tensor) -> Tensor | None:
+        """See `make_channel`."""
         return None
 
     def _run(
         self, observation: Observation, batch: Batch, every_layer: bool
     ) -> Iterator[tuple[Tensor, list[State]]]:
         """For each chunk, its scale [B, 1, 1, 1] and its last state, or all its states."""
-        constellation = constellation_named(observation.constellation)
-        rule = self._rule(constellation)
+        rule = self._rule(constellation_named(observation.constellation))
+        schedule = self._schedule(observation.adc_levels)
         tune = self.compiled and compiling.compiler_works()
-        step = compiling.tuned(_iterate) if tune else _iterate
+        iterate = compiling.tuned(_iterate) if tune else _iterate
         with compiling.compiler_settings() if tune else nullcontext():
-            for link, pieces in batch.chunks(_chunk_size(observation)):
-                unit = in_adc_units(link, self._trusts_channel)
-                shared = make_channel(unit, constellation.bits, self._unit(unit)), unit.scale
-                for cells in pieces:
-                    count = len(cells)
-                    # The compiler treats a batch of one apart, and would compile again for it.
-                    cells = cells.expand(2, -1, -1, -1) if tune and count == 1 else cells
-                    channel, scale = _repeated(shared, len(cells) // len(unit.scale))
-                    problem = make_problem(channel, observation.data_subcarriers, cells)
-                    states = [rule.start(problem)]
-                    if tune:
-                        compiling.free_batch_axis(problem._replace(bins=None), states)
-                    for entry in self._schedule(problem):
-                        s = step(self, problem, states[-1], entry, rule)
-                        states = [*states, s] if every_layer else [s, s]
-                    result = scale[:, None, None, None], states[1:]
-                    yield result if count == len(cells) else _first(result)
+            for problem, scale in self._problems(observation, batch, tune):
+                count = len(scale)
+                s, states = rule.start(problem), []
+                if tune:
+                    problem, s = compiling.with_free_batch((problem, s))
+                for entry in schedule:
+                    s = iterate(self, problem, s, entry, rule)
+                    states = [*states, s] if every_layer else [s]
+                yield scale[:, None, None, None], compiling.first(states, count) if tune else states
+
+    def _problems(
+        self, observation: Observation, batch: Batch, tune: bool
+    ) -> Iterator[tuple[Problem, Tensor]]:
+        """Each link is factorised once, for all the OFDM symbols that share it."""
+        constants = link_constants(observation), self._unit_shares(observation.adc_levels)
+        for link, pieces in batch.chunks(_chunk_size(observation)):
+            unit = in_adc_units(link, self._trusts_channel)
+            links = len(unit.scale)
+            if tune:
+                padded = compiling.with_free_batch(unit)
+                channel = compiling.first(compiling.tuned(make_channel)(padded, *constants), links)
+            else:
+                channel = make_channel(unit, *constants)
+            for cells in pieces:
+                shared = channel, unit.scale, unit.levels, unit.thresholds
+                each, scale, *adc = _repeated(shared, len(cells) // links)
+                yield make_problem(each, observation.data_subcarriers, cells, *adc), scale
 
 
 def _iterate(model: Unrolled, problem: Problem, s: State, entry: Any, rule: Rule) -> State:
@@ -95,10 +111,6 @@ def _repeated(tensors: Any, times: int) -> Any:
     if times == 1:
         return tensors
     return tree_map_only(Tensor, lambda tensor: tensor.repeat_interleave(times, 0), tensors)
-
-
-def _first(tensors: Any) -> Any:
-    return tree_map_only(Tensor, lambda tensor: tensor[:1], tensors)
 
 
 def _chunk_size(observation: Observation) -> int:
