@@ -18,15 +18,15 @@ scenario:
   adc_bits: [1, 2, 3, 4, 5, 6]
   constellation: [qpsk, 16qam]
 mix: null                    # weighted variants of scenario and channel; see experiment/shipped.yaml
-importance: 0.6              # tilt of the draws towards strong drops; 0 is plain sampling
+importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 
 steps: 600
 batch: 16                    # drops a step and process at the paper's size; fewer of larger ones
 sub_batches: 1               # scenarios that a step's drops are split among
-lr: 0.005                    # Adam's, at the peak of the one-cycle schedule
+lr: 0.008                    # Adam's, at the peak of the one-cycle schedule
 warmup: 0.15                 # share of the steps before that peak
 gradient_clip: 0.05          # largest gradient norm
-earlier_layers_weight: 0.2   # in the loss, of all earlier layers together; the last layer's is 1
+earlier_layers_weight: 0.1   # in the loss, of all earlier layers together; the last layer's is 1
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch
 validate_every: 150          # steps

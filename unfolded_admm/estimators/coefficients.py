@@ -15,7 +15,7 @@ PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
 _START = Coefficients(signal_step=1.5, output_step=4.0, symbol_step=3.0)
 _PER_DROP = Coefficients._fields.index("temperature")
 _PER_USER = len(Coefficients._fields) - _PER_DROP
-_DROP_FEATURES, _USER_FEATURES = CONDITIONS + 3, 3
+_DROP_FEATURES, _USER_FEATURES = CONDITIONS + 3, 4
 _RANGE = 3.0  # the networks shift a logarithm by at most this much
 
 
@@ -39,6 +39,7 @@ class LearnedCoefficients(nn.Module):
         # A row holds a layer's logarithms, then its biases for both hidden layers.
         rows = torch.zeros(layers, len(_START) + 2 * hidden)
         rows[:, : len(_START)] = torch.tensor(_START).log()
+        rows[:, _PER_DROP] = (1 + 0.8 ** torch.arange(layers)).log()  # the temperature cools
         self.rows = nn.Parameter(rows)
         self.drop_in = weight(_DROP_FEATURES, 2 * hidden)
         self.drop_out = weight(hidden, len(_START), 0.0)
@@ -52,14 +53,16 @@ class LearnedCoefficients(nn.Module):
         logs, biases = row.split([len(_START), 2 * self.hidden])
         features = _drop_features(problem, s) * ("conditioning" not in self.without)
         drop, context = (features @ drop_in + biases).split(self.hidden, -1)
-        user = _user_features(s) * ("per_user" not in self.without) @ user_in + context[:, None]
+        by_user = _user_features(s) * ("per_user" not in self.without)
+        user = by_user @ user_in + context[:, None]
         # Dividing by the width keeps an optimiser's step as small here as on a logarithm.
         shift = (_squash(drop) @ drop_out)[:, None] * (4 / self.hidden)
         user_shift = shift[..., _PER_DROP:] + _squash(user) @ user_out * (4 / self.hidden)
         per_drop = (logs[:_PER_DROP] + _squash(shift[..., :_PER_DROP], _RANGE)).exp()
         per_user = (logs[_PER_DROP:] + _squash(user_shift, _RANGE)).exp()
         c = Coefficients(*per_drop.split(1, -1), *per_user.split(1, -1))
-        return self._restricted(c)
+        # A user whose queries scatter more than foretold starts out with a higher temperature.
+        return self._restricted(c._replace(temperature=c.temperature * (1 + by_user[..., 3:])))
 
     def layer_values(self) -> dict[str, Tensor]:
         """Each layer's values before the networks shift them."""
@@ -90,8 +93,17 @@ def _drop_features(problem: Problem, s: State) -> Tensor:
 
 
 def _user_features(s: State) -> Tensor:
-    """Effective SNR, doubt, and the doubt's size against the noise: [B, K, 3]."""
+    """Effective SNR, doubt, the doubt's size against the noise, and surprise: [B, K, 4]."""
     query, target = s.symbol_query.variance, s.symbol_target.variance
-    means = (value.mean(-1) for value in (1 / query, target, target / (target + query)))
-    snr, doubt, slope = means
-    return torch.stack([_squash(snr.log() / 3, 3), (doubt + 0.01).log() / 2 + 1, 4 * slope], -1)
+    weight = 1 / (target + query)
+    scatter = (s.symbol_query.mean - s.symbol_target.mean).square().sum(1) * weight
+    snr, doubt, slope, surprise = (
+        v.mean(-1) for v in (1 / query, target, target * weight, scatter)
+    )
+    features = [
+        _squash(snr.log() / 3, 3),
+        (doubt + 0.01).log() / 2 + 1,
+        4 * slope,
+        _squash((surprise - 1).relu(), 4),
+    ]
+    return torch.stack(features, -1)

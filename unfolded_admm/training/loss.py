@@ -16,12 +16,14 @@ def mean_error(estimate: Tensor, signal: Tensor, observation: Observation) -> Te
 
 
 def layered_loss(errors: Tensor, lmmse_error: Tensor, earlier_layers_weight: float) -> Tensor:
-    """The mean of log(error / LMMSE error), from `errors` [layers, B, L] after each layer.
+    """log(error / LMMSE error), from `errors` [layers, B, L] after each layer.
 
     The last layer has the weight 1, and all the others together `earlier_layers_weight`.
-    The logarithm lets weak and strong drops, and coarse and fine ADCs, count alike.
+    Half the loss is the mean over drops, in which weak and strong drops count alike. The other
+    half compares the sums of errors, as NMSE does, so that it feels a rare failure.
     """
-    by_layer = (errors / lmmse_error).log().flatten(1).mean(1)
+    each = (errors / lmmse_error).log().flatten(1).mean(1)
+    by_layer = (each + (errors.flatten(1).sum(1) / lmmse_error.sum()).log()) / 2
     if len(by_layer) == 1 or not earlier_layers_weight:
         return by_layer[-1]
     earlier = earlier_layers_weight * by_layer[:-1].mean()
