@@ -1,6 +1,6 @@
 # @package _global_
 # NMSE by the error of the access point's channel estimate.
-drops: 250
+drops: 300
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:

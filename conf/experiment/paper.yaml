@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's two figures, NMSE by layer, and the transform codec.
-drops: 700
+drops: 800
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:

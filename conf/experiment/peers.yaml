@@ -1,6 +1,6 @@
 # @package _global_
 # Every peer and the bound.
-drops: 400
+drops: 800
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:

@@ -1,6 +1,6 @@
 # @package _global_
 # NMSE by SNR: the same drops under more and less noise.
-drops: 250
+drops: 300
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:

@@ -17,7 +17,7 @@ from unfolded_admm.evaluation.table import write_results
 from unfolded_admm.simulation.scenario import Scenario, check_count
 from unfolded_admm.simulation.streams import Stream
 
-_BLOCK_SAMPLES = 50 * 256 * 4  # 50 drops of the paper's scenario
+_BLOCK_SAMPLES = 100 * 256 * 4  # 100 drops of the paper's scenario
 
 
 def main(argv: list[str] | None = None) -> None:
