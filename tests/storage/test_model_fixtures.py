@@ -1,0 +1,37 @@
+"""Files that version 0.1.0 wrote, after step 3 of 6. They must never be written again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import unfolded_admm as ua
+from unfolded_admm.configuration import compose
+from unfolded_admm.training.run import train
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.filterwarnings("ignore:This observation is outside")
+@pytest.mark.parametrize("name", ["model_v1.pt", "checkpoint_v1.ckpt"])
+def test_a_version_1_file_still_gives_the_estimate_it_gave(name):
+    arguments = dict(np.load(FIXTURES / "model_v1_output.npz"))
+    expected = arguments.pop("signal")
+    model = ua.load(FIXTURES / name)
+    signal = model(ua.Observation(**arguments)).signal.numpy()
+    assert np.linalg.norm(signal - expected) < 1e-3 * np.linalg.norm(expected)
+    assert model.trained_on["users"] == [8, 8]
+
+
+def test_a_version_1_checkpoint_still_resumes(tmp_path, capsys):
+    last = tmp_path / "checkpoints" / "last.ckpt"
+    last.parent.mkdir()
+    shutil.copy(FIXTURES / "checkpoint_v1.ckpt", last)
+    recipe = torch.load(last, weights_only=True)["unfolded_admm"]["recipe"]
+    del recipe["processes"]
+    train(OmegaConf.merge(compose("train"), recipe), tmp_path)
+    assert "after step 3 of 6" in capsys.readouterr().out
+    assert torch.load(last, weights_only=True)["global_step"] == 6
