@@ -2,4 +2,4 @@
 accelerator: cpu
 devices: 2
 num_nodes: 1
-strategy: ddp_find_unused_parameters_true   # a step's scenarios need not reach every weight
+strategy: ddp

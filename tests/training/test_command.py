@@ -46,7 +46,7 @@ def stop_after_progress(process, directory, step, how):
 
 
 def test_a_run_survives_ctrl_c_and_a_kill(run, tiny, tmp_path):
-    longer, directory = ["steps=60", "validate_every=20"], tmp_path / "broken"
+    longer, directory = ["steps=50", "validate_every=20", "batch=1"], tmp_path / "broken"
     process = start(*tiny, *longer, "output_dir=broken", cwd=tmp_path)
     output = stop_after_progress(process, directory, 0, signal.SIGINT)
     assert process.returncode == 130, output
@@ -54,7 +54,7 @@ def test_a_run_survives_ctrl_c_and_a_kill(run, tiny, tmp_path):
     process = start(*printed[2:], cwd=tmp_path)
     output = stop_after_progress(process, directory, last(directory)["global_step"], signal.SIGKILL)
     assert process.returncode == -signal.SIGKILL, output
-    assert last(directory)["global_step"] < 60
+    assert last(directory)["global_step"] < 50
     run(directory, *longer)
     run(tmp_path / "whole", *longer)
     torch.testing.assert_close(
@@ -80,13 +80,19 @@ def test_two_ddp_processes_train_on_different_drops(run, tiny, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["plain", "a b;$(c) 'd' \"é\" =,[x]"])
-def test_the_printed_evaluation_command_names_the_model(tiny, tmp_path, capsys, name):
+def test_the_printed_evaluation_command_names_the_model_and_its_setting(
+    tiny, tmp_path, capsys, name
+):
     directory = tmp_path / name
     quoted = str(directory).replace('"', '\\"')
-    cli.main(["train", *tiny, "model.layers=2", "steps=1", f'output_dir="{quoted}"'])
+    options = ["model.layers=2", "steps=1", "channel=rayleigh", "scenario.adc_bits=[1,2]"]
+    cli.main(["train", *tiny, *options, f'output_dir="{quoted}"'])
     command = shlex.split(capsys.readouterr().out.splitlines()[-1])
     assert command[:2] == ["unfolded-admm", "evaluate"]
-    assert compose("train", [f"+{command[2]}"]).checkpoint == str(directory / "model.pt")
+    config = compose("evaluate", command[2:])
+    assert config.checkpoint == str(directory / "model.pt")
+    assert config.channel._target_.endswith("Rayleigh")
+    assert (config.scenario.users, config.scenario.adc_bits) == (2, 3)
     assert ua.load(directory / "model.pt").architecture["layers"] == 2
 
 

@@ -8,12 +8,18 @@ from unfolded_admm.training.loss import layered_loss, mean_error
 from unfolded_admm.training.validation import nmse_db, summarise
 
 
-def test_the_loss_is_the_mean_log_ratio_with_a_weight_on_earlier_layers():
+def test_earlier_layers_share_their_weight():
     lmmse = torch.tensor([[1.0], [100.0]])
-    errors = torch.tensor([[4.0, 2.0], [2.0, 0.0], [-1.0, -3.0]]).exp()[..., None] * lmmse
+    errors = torch.tensor([3.0, 1.0, -2.0]).exp()[:, None, None] * lmmse
     assert layered_loss(errors, lmmse, 0).item() == pytest.approx(-2)
     assert layered_loss(errors, lmmse, 0.25).item() == pytest.approx((-2 + 0.25 * 2) / 1.25)
     assert layered_loss(errors[-1:], lmmse, 0.25).item() == pytest.approx(-2)
+
+
+def test_half_the_loss_compares_the_sums_of_errors():
+    # The drops' log ratios cancel, and the sums are 17 and 8.
+    loss = layered_loss(torch.tensor([[[16.0], [1.0]]]), torch.tensor([[4.0], [4.0]]), 0)
+    assert loss.item() == pytest.approx(math.log(17 / 8) / 2)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e6])

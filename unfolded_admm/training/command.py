@@ -11,6 +11,9 @@ from omegaconf import DictConfig
 from unfolded_admm import configuration
 from unfolded_admm.training.run import say, train
 
+# Overrides that an evaluation takes too: the channel's, and the scenario's that are not choices.
+_FIXED_SETTING = re.compile(r"\+*channel[.=]|scenario(\.\w+)?=[^\[{]")
+
 
 def main(argv: list[str] | None = None) -> None:
     configuration.run(_task, "train", argv)
@@ -33,7 +36,9 @@ def _task(config: DictConfig) -> None:
         raise SystemExit(130) from None
     if model is not None:
         say(f"Model: {model}\nCurves: tensorboard --logdir {shlex.quote(str(directory))}")
-        say(f"To evaluate it, run\n  {_command('evaluate', _path_override('checkpoint', model))}")
+        setting = [text for text in overrides if _FIXED_SETTING.match(text)]
+        evaluate = _command("evaluate", _path_override("checkpoint", model), *setting)
+        say(f"To evaluate it, run\n  {evaluate}")
 
 
 def _command(name: str, *arguments: str) -> str:
