@@ -190,3 +190,21 @@ def test_the_matlab_example_reads_back_what_was_printed():
     )
     printed, read_back = map(float, re.findall(r"NMSE (\S+) dB", done.stdout))
     assert read_back == pytest.approx(printed, abs=0.02)
+
+
+def guide_block(language):
+    guide = (ROOT / "docs/captures.md").read_text(encoding="utf-8")
+    return re.search(f"```{language}\n(.*?)```", guide, re.DOTALL)[1]
+
+
+def test_the_numpy_guide_gives_a_gain(capsys):
+    exec(guide_block("python"), {})
+    estimate.main(["capture.npz", "-o", "estimate.npz"])
+    printed = capsys.readouterr()
+    assert "warning" not in printed.err
+    assert gain_db(printed.out) > 5
+
+
+def test_the_matlab_guide_quotes_the_examples():
+    examples = "".join(path.read_text() for path in (ROOT / "examples").glob("*.m"))
+    assert set(guide_block("matlab").splitlines()) <= set(examples.splitlines())

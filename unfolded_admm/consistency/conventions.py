@@ -22,8 +22,9 @@ def best_convention(observation: Observation, shape: Shape) -> tuple[float, str]
     scored = [(Shape.of(link).score(samples), cause) for link, cause in _other_links(observation)]
     scored += [(shape.score(other), cause) for other, cause in _other_samples(samples, shape)]
     best = max(score for score, _ in scored)
-    # Two changes can amount to the same; the earlier is the commoner mistake.
-    return next(pair for pair in scored if pair[0] >= best - 1e-3 * abs(best))
+    # Changes can amount to the same, above all without pilots. The earlier are the commoner.
+    tied = dict.fromkeys(cause for score, cause in scored if score >= best - 1e-6 * abs(best))
+    return best, ". Or ".join(list(tied)[:2])
 
 
 def _other_links(link: Link) -> Iterator[tuple[Link, str]]:
@@ -81,8 +82,8 @@ def _other_links(link: Link) -> Iterator[tuple[Link, str]]:
 
 
 def _other_samples(samples: Tensor, shape: Shape) -> Iterator[tuple[Tensor, str]]:
-    yield samples.conj().resolve_conj(), "samples is conjugated"
-    yield 1j * samples.conj(), "I and Q are swapped in samples"
+    for turn in 1, 1j, -1:  # only pilots tell these apart
+        yield turn * samples.conj(), "samples is conjugated, or its I and Q are swapped"
     yield samples.flip(1).roll(1, 1), "the modulator used fft where the model has ifft"
     spectrum = ofdm.to_frequency(samples)
     spectrum = spectrum / ofdm.power(spectrum).mean((1, 2), True).clamp_min(1e-300).sqrt()
