@@ -24,8 +24,8 @@ def excerpt(observation: Observation) -> Observation:
     """The symbols to test, on one batch axis, in double precision on the CPU."""
     batch = tuple(observation.batch_shape) or (1,)
     sizes = observation.dft_size, observation.antennas, observation.users
-    flat = torch.from_numpy(symbols_to_test(int(np.prod(batch)), *sizes))
-    index = torch.unravel_index(flat, batch)
+    flat = symbols_to_test(int(np.prod(batch)), *sizes)
+    index = tuple(torch.tensor(axis) for axis in np.unravel_index(flat, batch))
 
     def pick(field: Tensor, rank: int) -> Tensor:
         picked = field.detach().expand(*batch, *field.shape[rank:])[index]

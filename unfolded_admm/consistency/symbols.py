@@ -18,7 +18,7 @@ def symbol_cause(observation: Observation) -> str | None:
         return None
     constellation = constellation_named(observation.constellation)
     order = 4 if constellation.name.endswith("qam") else len(constellation.points)
-    expected = np.mean(np.power(constellation.points, order)).conjugate()
+    expected = np.mean(np.array(constellation.points) ** order).conjugate()
     stripped = _clearest_symbols(observation, order) ** order * expected
     deviation = (ofdm.power(stripped).sum() / 2).sqrt()
 
