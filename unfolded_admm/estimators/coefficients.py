@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.layer import Coefficients, State
 from unfolded_admm.estimators.problem import CONDITIONS, Problem
 
@@ -52,12 +53,12 @@ class LearnedCoefficients(nn.Module):
         )
         logs, biases = row.split([len(_START), 2 * self.hidden])
         features = _drop_features(problem, s) * ("conditioning" not in self.without)
-        drop, context = (features @ drop_in + biases).split(self.hidden, -1)
+        drop, context = (_times(features, drop_in) + biases).split(self.hidden, -1)
         by_user = _user_features(s) * ("per_user" not in self.without)
-        user = by_user @ user_in + context[:, None]
+        user = _times(by_user, user_in) + context[:, None]
         # Dividing by the width keeps an optimiser's step as small here as on a logarithm.
-        shift = (_squash(drop) @ drop_out)[:, None] * (4 / self.hidden)
-        user_shift = shift[..., _PER_DROP:] + _squash(user) @ user_out * (4 / self.hidden)
+        shift = _times(_squash(drop), drop_out)[:, None] * (4 / self.hidden)
+        user_shift = shift[..., _PER_DROP:] + _times(_squash(user), user_out) * (4 / self.hidden)
         per_drop = (logs[:_PER_DROP] + _squash(shift[..., :_PER_DROP], _RANGE)).exp()
         per_user = (logs[_PER_DROP:] + _squash(user_shift, _RANGE)).exp()
         c = Coefficients(*per_drop.split(1, -1), *per_user.split(1, -1))
@@ -77,6 +78,13 @@ class LearnedCoefficients(nn.Module):
         if "momentum" in self.without:
             c = c._replace(signal_step=1e6, symbol_step=1e6)
         return c
+
+
+def _times(values: Tensor, weight: Tensor) -> Tensor:
+    """A matrix product that the compiler fuses; at this size a library call costs more."""
+    if torch.compiler.is_compiling():
+        return stored((stored(values)[..., None] * weight).sum(-2))
+    return values @ weight
 
 
 def _squash(values: Tensor, limit: float = 1.0) -> Tensor:

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
+    "unroll_reductions_threshold": 9,
     # The door has checked sizes and subcarrier numbers.
     "assert_indirect_indexing": False,
     "size_asserts": False,
@@ -61,6 +62,8 @@ def with_free_batch(tensors: T) -> T:
         if tensor.dtype == torch.long:
             return tensor
         tensor = torch.cat([tensor, tensor]) if len(tensor) == 1 else tensor.contiguous()
+        # A view would tie the compiled code to the shape of its base.
+        tensor = tensor if tensor.requires_grad else tensor.detach()
         torch._dynamo.maybe_mark_dynamic(tensor, 0)
         return tensor
 

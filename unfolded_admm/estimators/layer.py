@@ -88,7 +88,8 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     spectrum = _dft(z.mean)
     antennas, dft_size = spectrum.shape[1:3]
     unitary = dft_size**-0.5
-    r = stored(spectrum[:, :, problem.bins].permute(0, 3, 1, 2) * unitary)
+    index = problem.data_index.expand(spectrum.shape[0], -1)
+    r = stored(spectrum.flatten(1).gather(1, index).view_as(s.r) * unitary)
     fit = channel.solver.solve(r, w + channel.mismatch, b.mean, lam)
     x = b.mean + lam[:, None] * fit.step
 
@@ -103,13 +104,13 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     symbol_query = Message(
         b.mean + fit.step / leverage[:, None], (1 - explained).clamp_min(1e-6) / leverage
     )
-    on_data = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * r.shape[-1]
-    kappa = rule.dual_weight(on_data / dft_size + pilot_lean.mean(-1, keepdim=True))
+    data_slope = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * r.shape[-1]
+    kappa = rule.dual_weight(data_slope / dft_size + pilot_lean.mean(-1, keepdim=True))
     dual = stored(kappa * c.dual_gain * torch.ones_like(w))
     off_data = pilot_lean * ((1 + dual) / dft_size) - dual / dft_size
-    query = (spectrum.flatten(2) * off_data).view_as(spectrum)
-    query[:, :, problem.bins] = ((r - (1 + dual[:, None]) * residual) * unitary).permute(0, 2, 3, 1)
-    signal_query = Message(_inverse_dft(query), kappa * w)
+    query = (spectrum.flatten(2) * off_data).flatten(1)
+    query.scatter_(1, index, stored((r - (1 + dual[:, None]) * residual) * unitary).flatten(1))
+    signal_query = Message(_inverse_dft(query.view_as(spectrum)), kappa * w)
 
     output = _blend(s.output, r - residual, _with_parts(c.output_step))
     return State(signal_query, z, symbol_query, b, memory, x, r, output)

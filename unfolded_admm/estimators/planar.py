@@ -40,10 +40,9 @@ class Matrix(NamedTuple):
         return Matrix((a * c - b * d).sum(2), (a * d + b * c).sum(2))
 
     def outer_products(self) -> Tensor:
-        """g gᴴ of each column g, packed: [B, columns, rows, rows, D]."""
-        real, imag = self.real.transpose(1, 2), self.imag.transpose(1, 2)
-        total, difference = (imag + real)[:, :, :, None], (imag - real)[:, :, :, None]
-        return total * real[:, :, None] + difference * imag[:, :, None]
+        """g gᴴ of each column g, packed: [B, rows, rows, columns, D]."""
+        real, imag = self
+        return (imag + real)[:, :, None] * real[:, None] + (imag - real)[:, :, None] * imag[:, None]
 
 
 def identity(like: Tensor) -> Tensor:

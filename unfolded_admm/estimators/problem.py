@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.planar import Matrix
 from unfolded_admm.estimators.solvers import FixedSolver, Solver, adaptive_solver
 from unfolded_admm.estimators.units import UnitLink
@@ -33,9 +34,9 @@ class Problem(NamedTuple):
     """A batch of OFDM symbols. The pilots' part p is subtracted from y and from the cells."""
 
     channel: Channel
-    bins: Tensor  # int [D]
-    y: Tensor  # in time
-    low: Tensor
+    data_index: Tensor  # int [2 N D]: where a planar vector lies in a flat spectrum [N, M, 2]
+    y: Tensor | None  # in time; only the paper's projection needs it
+    low: Tensor  # in time
     high: Tensor
 
 
@@ -70,7 +71,7 @@ def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) 
     """
     drops, data_bins, antennas, _ = link.response.shape
     dft_size = link.pilot_spectrum.shape[-2]
-    response = Matrix(*(part.contiguous() for part in to_planar(link.response).unbind(1)))
+    response = Matrix(*(stored(part.contiguous()) for part in to_planar(link.response).unbind(1)))
     pilots = torch.view_as_real(torch.fft.ifft(link.pilot_spectrum.mT, norm="ortho")).flatten(-2)
     data_power = (response.real.square() + response.imag.square()).sum((1, 2, 3)) / antennas
     missed = link.mismatch * data_bins + link.pilot_mismatch.sum(-1)
@@ -99,14 +100,17 @@ def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) 
 
 
 def make_problem(
-    channel: Channel, bins: Tensor, cells: Tensor, levels: Tensor, thresholds: Tensor
+    channel: Channel, bins: Tensor, cells: Tensor, thresholds: Tensor, levels: Tensor | None
 ) -> Problem:
     """`cells` is int [B, M, N, 2]; `levels` and `thresholds` are those of the `UnitLink`."""
     index = cells.transpose(1, 2).to(torch.long, memory_format=torch.contiguous_format).flatten(1)
 
     def look_up(*table: Tensor) -> Tensor:
-        return torch.cat(table, 1).gather(1, index).view_as(channel.pilots) - channel.pilots
+        return torch.cat(table, 1).gather(1, index).view_as(channel.pilots).sub_(channel.pilots)
 
-    far = torch.full_like(levels[:, :1], _UNBOUNDED)
+    far = torch.full_like(thresholds[:, :1], _UNBOUNDED)
     low, high = look_up(-far, thresholds), look_up(thresholds, far)
-    return Problem(channel, bins, look_up(levels), low, high)
+    dft_size, antennas = cells.shape[1:3]
+    places = torch.arange(antennas * dft_size * 2, device=bins.device).view(antennas, dft_size, 2)
+    data_index = places[:, bins].permute(2, 0, 1).flatten()
+    return Problem(channel, data_index, None if levels is None else look_up(levels), low, high)

@@ -6,6 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.compiling import stored
+from unfolded_admm.estimators.gaussian import LARGEST_EXPONENT, decay, density_and_tail
 from unfolded_admm.phy.constellations import Constellation
 
 _TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
@@ -32,9 +34,11 @@ def soft_symbol(
     values: Tensor, temperature: Tensor, constellation: Constellation
 ) -> tuple[Tensor, Tensor]:
     """Mean [B, 2, K, D] and variance [B, K, D] of a symbol seen in CN(0, temperature) noise."""
-    sharpness = 1 / temperature[:, None]
+    sharpness = stored(1 / temperature)[:, None]
     if constellation.name == "qpsk":
-        mean = math.sqrt(2) * torch.sigmoid(math.sqrt(8) * sharpness * values) - math.sqrt(0.5)
+        odds = decay((math.sqrt(8) * sharpness * values.abs()).clamp_max(LARGEST_EXPONENT))
+        size = math.sqrt(2) / (1 + odds) - math.sqrt(0.5)
+        mean = stored(torch.where(values < 0, -size, size))
         return mean, (0.5 - mean * mean).sum(1).clamp_min(0)
     if constellation.real_levels == constellation.imag_levels and constellation.separable:
         points = values.new_tensor(constellation.real_levels)[:, None, None, None, None]
@@ -43,8 +47,7 @@ def soft_symbol(
         pairs = [(point.real, point.imag) for point in constellation.points]
         points = values.new_tensor(pairs)[:, None, :, None, None]
         logits = (2 * points * values - points * points).sum(2, keepdim=True) * sharpness
-    # The floor spares the processor subnormal numbers, which are slow.
-    weights = (logits - logits.detach().amax(0)).clamp_min(-30).exp()
+    weights = decay((logits.detach().amax(0) - logits).clamp_max(LARGEST_EXPONENT))
     share = 1 / weights.sum(0)
     mean = (weights * points).sum(0) * share
     return mean, ((weights * (points - mean).square()).sum(0) * share).sum(1)
@@ -55,37 +58,20 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     # Mirror the cell onto the positive side, where erfc keeps its precision.
     mirrored = low + high < 0
     near, width = torch.where(mirrored, -high, low), high - low
-    a = near.clamp(-_TAIL, _TAIL)
-    b = (near.clamp_max(_TAIL) + width.clamp_min(_NARROW)).clamp_max(_TAIL + 3)
-    (density_a, tail_a), (density_b, tail_b) = _gaussian(a), _gaussian(b, positive=True)
+    within = near.clamp_max(_TAIL)
+    a, b = within.clamp_min(-_TAIL), (within + width.clamp_min(_NARROW)).clamp_max(_TAIL + 3)
+    (density_a, tail_a), (density_b, tail_b) = (
+        density_and_tail(a),
+        density_and_tail(b, positive=True),
+    )
     scale = math.sqrt(2 / math.pi) / (tail_a - tail_b)
     mean = (density_a - density_b) * scale
     variance = 1 + (a * density_a - b * density_b) * scale - mean * mean
-    mean = mean + (near - _TAIL).relu()
+    mean = mean + (near - within)
 
     narrow, flat = width < _NARROW, width * width * (1 / 12)
     mean = torch.where(narrow, (near + 0.5 * width) * (1 - flat), mean)
     return torch.where(mirrored, -mean, mean), torch.where(narrow, flat, variance)
-
-
-def _gaussian(x: Tensor, positive: bool = False) -> tuple[Tensor, Tensor]:
-    """exp(-x² / 2) and erfc(x / √2)."""
-    if torch.compiler.is_compiling():
-        return gaussian_by_polynomials(x, positive)
-    return (-0.5 * x * x).exp(), torch.erfc(x * 0.5**0.5)
-
-
-def gaussian_by_polynomials(x: Tensor, positive: bool = False) -> tuple[Tensor, Tensor]:
-    """`_gaussian` within 2e-4 of its value for |x| ≤ 5, by least-squares fits.
-
-    Fused, these are several times faster than the library's exp and erfc.
-    """
-    t, u = x * x * (1 / 64), x if positive else x.abs()
-    density = 1 + t * (-0.99998089 + t * (0.49949482 + t * (-0.16285712 + t * 0.031745851)))
-    density = (density**8) ** 4
-    above = 1 + u * (0.53164133 + u * 0.11511138)
-    tail = density * above / (1 + u * (1.3299626 + u * (0.67381429 + u * 0.14392784)))
-    return density, tail if positive else torch.where(x < 0, 2 - tail, tail)
 
 
 def soft_clip(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ class HardRule:
     constellation: Constellation
 
     def start(self, problem: Problem) -> State:
+        assert problem.y is not None
         unit = problem.channel.unit
         s = _zeros(problem, (problem.y.clone(), torch.zeros_like(problem.y)))
         return s._replace(
@@ -32,6 +33,7 @@ class HardRule:
     def reflect_signal(
         self, problem: Problem, s: State, c: Coefficients
     ) -> tuple[Message, tuple[Tensor, ...]]:
+        assert problem.y is not None
         (t_plus_u1, u1), query, rho = s.memory, s.signal_query.mean, c.rho_signal
         z = (problem.y + rho * (t_plus_u1 + query)) * (1 / (1 + 2 * rho))
         t = (z - u1).clamp(problem.low, problem.high)
@@ -70,12 +72,12 @@ class SoftRule:
         project = projections.truncated_gaussian if self.noisy_cell else projections.soft_clip
         unit = stored(1 / deviation)
         move, slope = project((problem.low - query) * unit, (problem.high - query) * unit)
-        move = stored(move)
         slope = slope.mean((1, 2), keepdim=True).clamp(0, 1 - 1e-4)
         surprise = (move * move).mean((1, 2), keepdim=True) / (1 - slope)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
         w = (noise + variance * slope) / (1 - slope) * surprise.clamp_min(1) / c.rho_signal
-        return Message(query + move * stored(c.cell_gain * deviation / (1 - slope)), w), (surprise,)
+        gain = stored(c.cell_gain * deviation / (1 - slope))
+        return Message(query + stored(move) * gain, w), (surprise,)
 
     def reflect_symbols(self, s: State, c: Coefficients) -> Message:
         query, temperature = s.symbol_query.mean, s.symbol_query.variance * c.temperature
@@ -83,7 +85,7 @@ class SoftRule:
         # Between two points the slope passes 1, where the penalty would turn negative.
         lam = variance / (1 - variance / temperature).clamp_min(0.2)
         lam = torch.minimum(lam, 4 * temperature)
-        overshoot = c.symbol_gain * lam / temperature
+        overshoot = stored(c.symbol_gain * lam / temperature)
         return Message(b + overshoot[:, None] * (b - query), (lam + 1e-7) / c.rho_symbol)
 
     def dual_weight(self, slope: Tensor) -> Value:
@@ -92,7 +94,7 @@ class SoftRule:
 
 def _zeros(problem: Problem, memory: tuple[Tensor, ...]) -> State:
     """x = 0 and all duals 0."""
-    y, power = problem.y, problem.channel.data_power
+    y, power = problem.low, problem.channel.data_power
     batch, antennas, users, bins = problem.channel.solver.channel.real.shape
     return State(
         signal_query=Message(torch.zeros_like(y), power.clone()),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.planar import Matrix, diagonal, identity, inverse
 
 # Relative diagonal loading, which keeps the pivots positive in float32.
@@ -28,11 +29,12 @@ class FixedSolver(NamedTuple):
     @classmethod
     def of(cls, channel: Matrix, w: Tensor) -> "FixedSolver":
         # The condition number is the SNR, which can be more than float32 holds.
-        g = Matrix(channel.real.double(), channel.imag.double())
+        g = Matrix(*(stored(part.double()) for part in channel))
         wide = g.real.shape[1] < g.real.shape[2]
         short = g if wide else g.adjoint()
-        gram = short.outer_products().sum(1)
+        gram = stored(short.outer_products().sum(3))
         gain = Matrix.unpack(inverse(gram + w[..., None] * identity(gram))).matmul(short)
+        gain = Matrix(*map(stored, gain))
         parts = gain.adjoint() if wide else gain
         return cls(channel, Matrix(*(part.to(w.dtype).contiguous() for part in parts)))
 
@@ -47,17 +49,17 @@ class AntennaSolver(NamedTuple):
     """For fewer antennas than users: inverts the N x N matrix G Λ Gᴴ + w I."""
 
     channel: Matrix
-    outer_products: Tensor  # [B, K, N, N, D]
+    outer_products: Tensor  # [B, N, N, K, D]
 
     def solve(self, r: Tensor, w: Tensor, b: Tensor, lam: Tensor) -> Solution:
-        covariance = (self.outer_products * lam[:, :, None, None]).sum(1)
+        covariance = (self.outer_products * lam[:, None, None]).sum(3)
         w = w + _LOADING * diagonal(covariance).sum(1, keepdim=True)
         precision = inverse(covariance + w[:, None] * identity(covariance))
-        whitened = Matrix.unpack(precision).times(r - self.channel.times(b))
+        whitened = stored(Matrix.unpack(precision).times(r - self.channel.times(b)))
         return Solution(
             step=self.channel.adjoint().times(whitened),
             residual=w[:, None] * whitened,
-            leverage=(self.outer_products * precision[:, None]).sum((2, 3)),
+            leverage=stored((self.outer_products * precision[:, :, :, None]).sum(2).sum(1)),
         )
 
 
@@ -88,4 +90,4 @@ def adaptive_solver(channel: Matrix) -> AntennaSolver | UserSolver:
     antennas, users = channel.real.shape[1:3]
     if antennas < users:
         return AntennaSolver(channel, channel.outer_products().contiguous())
-    return UserSolver(channel, channel.adjoint().outer_products().sum(1).contiguous())
+    return UserSolver(channel, channel.adjoint().outer_products().sum(3).contiguous())

@@ -18,12 +18,13 @@ from unfolded_admm.estimators.problem import (
     make_channel,
     make_problem,
 )
+from unfolded_admm.estimators.solvers import FixedSolver
 from unfolded_admm.estimators.units import in_adc_units
 from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
-_CHUNK_VALUES = 1 << 21
+_CHUNK_VALUES = 1 << 22
 
 
 class Unrolled(nn.Module):
@@ -98,7 +99,8 @@ class Unrolled(nn.Module):
             else:
                 channel = make_channel(unit, *constants)
             for cells in pieces:
-                shared = channel, unit.scale, unit.levels, unit.thresholds
+                levels = unit.levels if isinstance(channel.solver, FixedSolver) else None
+                shared = channel, unit.scale, unit.thresholds, levels
                 each, scale, *adc = _repeated(shared, len(cells) // links)
                 yield make_problem(each, observation.data_subcarriers, cells, *adc), scale
 

@@ -1,0 +1,181 @@
+"""Time and memory of every stage, on one thread: python -m benchmarks.speed [-o DIR]
+
+Times are per OFDM symbol in the paper's scenario, each symbol on a channel of its own.
+"""
+
+import argparse
+import resource
+import time
+import timeit
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+
+import torch
+from torch import nn
+
+import unfolded_admm as ua
+from benchmarks.tune_peers import nmse_db
+from tests.estimators.dense import dense_for
+from unfolded_admm.estimators.ep import ExpectationPropagation
+from unfolded_admm.evaluation import style
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.streams import Stream
+from unfolded_admm.simulation.uplink import Drops, Simulator
+from unfolded_admm.training.loss import layered_loss, mean_error
+
+BATCH = 256
+BATCHES = (1, 4, 16, 64, 256, 1024)
+NAMES = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", "unfolded")
+PAPER = Scenario()
+LARGER = {
+    "paper": PAPER,
+    "10 M": replace(PAPER, dft_size=2560, data_subcarriers=640, pilot_subcarriers=640),
+    "10 N": replace(PAPER, antennas=40),
+    "10 K": replace(PAPER, users=80),
+}
+Job = Callable[[], object]
+
+
+def draw(drops: int, scenario: Scenario = PAPER) -> Drops:
+    return Simulator(scenario).draw(drops, Stream.of("test", 0))
+
+
+def milliseconds(job: Job, symbols: int, seconds: float = 0.5) -> float:
+    """The best of at least two runs, and of as many as fit into `seconds`."""
+    times = timeit.repeat(job, number=1, repeat=2)
+    while sum(times) < seconds:
+        times.append(timeit.timeit(job, number=1))
+    return 1e3 * min(times) / symbols
+
+
+def peak_megabytes(job: Job) -> float:
+    """The most tensor memory that the job holds at once."""
+    with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
+        job()
+    events = sorted(profile.kineto_results.events(), key=lambda event: event.start_ns())
+    return max(accumulate(e.nbytes() for e in events if e.name() == "[memory]"), default=0) / 1e6
+
+
+def fft_floor(signal: torch.Tensor) -> None:
+    """The unitary transforms of 20 layers."""
+    for _ in range(20):
+        torch.fft.ifft(torch.fft.fft(signal, norm="ortho"), norm="ortho")
+
+
+def dense(observation: ua.Observation) -> None:
+    """Build A, factorise once, and iterate."""
+    solver, arguments = dense_for(observation)
+    points = constellation_named(observation.constellation).tensor(observation.samples)
+    solver(*arguments, points.numpy())
+
+
+def training_step(model: ua.UnfoldedADMM, drops: Drops) -> None:
+    observation = drops.observe()
+    with torch.enable_grad():
+        errors = mean_error(model.trace(observation), drops.signal, observation)
+        layered_loss(errors, errors[0].detach(), 0.1).backward()
+
+
+def estimators() -> dict[str, nn.Module]:
+    """Each in eager form, and in tuned form where it has one, warmed up."""
+    models = {name: ua.load(name) for name in NAMES}
+    for name in NAMES[2:]:
+        start = time.perf_counter()
+        models[f"{name}, tuned"] = ua.load(name, compiled=True)
+        models[f"{name}, tuned"](draw(BATCH).observe())
+        print(f"warm-up of {name}: {time.perf_counter() - start:.0f} s", flush=True)
+    return models
+
+
+def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]:
+    """Print every stage at one batch size. Return each estimator's time and NMSE."""
+    drops = draw(BATCH)
+    observation, one = drops.observe(), drops.observe()[0, 0, 0]
+    signal = observation.samples.flatten(0, 2).mT.contiguous()
+    estimate = models["unfolded, tuned"](observation)
+    models = models | {"unfolded, tuned, 10 layers": models["unfolded, tuned"].truncated(10)}
+    for count in 10, 20:
+        models[f"ep, tuned, {count} iterations"] = ExpectationPropagation(count)
+        models[f"ep, tuned, {count} iterations"].compiled = True  # type: ignore[assignment]
+    jobs: dict[str, tuple[Job, int]] = {
+        "FFT floor": (partial(fft_floor, signal), BATCH),
+        "dense classical": (partial(dense, one), 1),
+        **{name: (partial(model, observation), BATCH) for name, model in models.items()},
+        "simulator": (lambda: draw(BATCH).observe(), BATCH),
+        **{
+            f"codec {name}": (partial(ua.codec(name, bits=2), estimate, observation), BATCH)
+            for name in ("lloyd_max", "bfp", "transform")
+        },
+        "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
+    }
+    # Several rounds over all jobs, so that a slow spell of the machine hits none of them alone.
+    rounds = [{name: milliseconds(*job, 0.3) for name, job in jobs.items()} for _ in range(3)]
+    best = {name: min(times[name] for times in rounds) for name in jobs}
+    errors = {name: nmse_db(m(observation).signal, drops).item() for name, m in models.items()}
+    print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
+    for name, (job, _) in jobs.items():
+        memory = "" if name == "dense classical" else f"{peak_megabytes(job):.0f}"
+        error = f"{errors[name]:.3f}" if name in errors else ""
+        print(
+            f"{name:28}{best[name]:9.3f}{best[name] / best['FFT floor']:9.1f}{memory:>9}{error:>9}"
+        )
+    return {name: (best[name], errors[name]) for name in models}
+
+
+def by_batch(models: dict[str, nn.Module]) -> None:
+    print(f"\n{'ms at batch':28}" + "".join(f"{size:9}" for size in BATCHES))
+    observations = {size: draw(size).observe() for size in BATCHES}
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for name, model in models.items():
+            times = (milliseconds(partial(model, o), size) for size, o in observations.items())
+            print(f"{name:28}" + "".join(f"{t:9.3f}" for t in times), flush=True)
+
+
+def by_size(models: dict[str, nn.Module]) -> None:
+    print(f"\n{'ms (peak MB) at batch 16':28}" + "".join(f"{name:>16}" for name in LARGER))
+    observations = [draw(16, scenario).observe() for scenario in LARGER.values()]
+    for name, model in models.items():
+        jobs = [partial(model, observation) for observation in observations]
+        cells = (f"{milliseconds(job, 16):.2f} ({peak_megabytes(job):.0f})" for job in jobs)
+        print(f"{name:28}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
+
+
+def plot(points: dict[str, tuple[float, float]], stem: Path) -> None:
+    figure, (axes,) = style.new_figure()
+    for name in NAMES:
+        look = style.look(name)
+        tuned = sorted(point for key, point in points.items() if key.startswith(f"{name}, "))
+        if tuned:
+            style.draw_curve(axes, *zip(*tuned, strict=True), look=look)
+        axes.plot(*points[name], color=look.colour, marker=look.marker, markerfacecolor="white")
+    axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
+    axes.set_title("QPSK, 3-bit ADC. Filled: tuned; open: eager")
+    style.add_legend(figure, [style.legend_entry(style.look(name)) for name in NAMES])
+    print("\nWrote", *style.save_figure(figure, stem))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", type=Path, default=Path(time.strftime("outputs/speed/%F_%H-%M-%S")))
+    parser.add_argument("--tune-sizes", action="store_true", help="compile the larger sizes too")
+    arguments = parser.parse_args()
+    if (arguments.o / "speed.png").exists():
+        parser.error(f"{arguments.o} holds an earlier figure. Name another directory.")
+    torch.set_num_threads(1)
+    torch.set_grad_enabled(False)
+    models = estimators()
+    plot(side_by_side(models), arguments.o / "speed")
+    models = {name: model for name, model in models.items() if "classical_tuned" not in name}
+    by_batch(models)
+    by_size({n: m for n, m in models.items() if arguments.tune_sizes or ", tuned" not in n})
+    print(
+        f"\nPeak of the process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""Small observations for the estimators' tests."""
+
+import torch
+
+import unfolded_admm as ua
+from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.streams import Stream
+from unfolded_admm.simulation.uplink import Simulator
+
+NAMES = ["benchmark", "lmmse", "classical", "classical_tuned", "ep", "unfolded"]
+SMALL = {"dft_size": 64, "data_subcarriers": 16, "pilot_subcarriers": 16}
+
+
+def draw(drops=4, seed=0, **fields):
+    return Simulator(Scenario(**SMALL | fields)).draw(drops, Stream.of("test", seed))
+
+
+def rebuilt(observation, double=False, **changes):
+    """A new Observation from the arguments of an old one."""
+    names = "samples taps data_subcarriers pilots noise_power adc_levels channel_error"
+    arguments = {name: getattr(observation, name) for name in [*names.split(), "constellation"]}
+    if double:
+        arguments["samples"] = arguments["samples"].to(torch.complex128)
+    return ua.Observation(**arguments | changes)
+
+
+def nmse_db(estimate, drops):
+    error, energy = (
+        v.abs().square().flatten(1).sum(1) for v in (estimate - drops.signal, drops.signal)
+    )
+    return 10 * ((drops.weight * error).sum() / (drops.weight * energy).sum()).log10().item()
+
+
+def assert_near(actual, expected, tolerance):
+    assert actual.shape == expected.shape
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
