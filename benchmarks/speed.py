@@ -98,9 +98,8 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
     signal = observation.samples.flatten(0, 2).mT.contiguous()
     estimate = models["unfolded, tuned"](observation)
     models = models | {"unfolded, tuned, 10 layers": models["unfolded, tuned"].truncated(10)}
-    for count in 10, 20:
-        models[f"ep, tuned, {count} iterations"] = ExpectationPropagation(count)
-        models[f"ep, tuned, {count} iterations"].compiled = True  # type: ignore[assignment]
+    models["ep, tuned, 10 iterations"] = short_ep = ExpectationPropagation(10)
+    short_ep.compiled = True
     jobs: dict[str, tuple[Job, int]] = {
         "FFT floor": (partial(fft_floor, signal), BATCH),
         "dense classical": (partial(dense, one), 1),

@@ -18,9 +18,9 @@ from unfolded_admm.simulation.uplink import Drops, Simulator
 
 # ρ, and the shares of the noise and of the ADC input power in the unit of power.
 CLASSICAL_AXES = (
-    (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0),
+    (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0),
     (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0),
-    (0.0, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0),
+    (0.0, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0),
 )
 EP_DAMPINGS = (0.25, 0.4, 0.55), (0.15, 0.3, 0.5)
 EP_ITERATIONS = 50

@@ -50,11 +50,8 @@ def test_a_truncated_model_gives_that_layer_of_the_trace():
 
 @pytest.mark.parametrize("part", PARTS)
 def test_each_part_changes_the_output(part):
-    full, reduced, observation = (
-        ua.load("unfolded"),
-        ua.UnfoldedADMM(without=[part]),
-        draw().observe(),
-    )
+    full, reduced = ua.load("unfolded").truncated(4), ua.UnfoldedADMM(4, without=[part])
+    observation = draw(adc_bits=1).observe()
     reduced.load_state_dict(full.state_dict())
     expected, actual = full(observation).signal, reduced(observation).signal
     assert actual.isfinite().all()

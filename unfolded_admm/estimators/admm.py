@@ -18,7 +18,16 @@ from unfolded_admm.phy.observation import Estimate, Observation
 
 # (ρ, share of the noise power, share of the ADC input power) at 1 to 8 ADC bits. The last two
 # add up to the unit of power. From `benchmarks/tune_peers.py`.
-_TUNED = [(10.0, 1.0, 0.0)] * 8
+_TUNED = (
+    (10.0, 0.0, 3.0),
+    (10.0, 0.0, 0.3),
+    (10.0, 0.25, 0.1),
+    (30.0, 0.5, 0.0003),
+    (3.0, 0.5, 0.001),
+    (3.0, 1.0, 0.0001),
+    (3.0, 1.0, 0.0001),
+    (0.3, 1.0, 0.0001),
+)
 
 
 class UnfoldedADMM(Unrolled):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 T = TypeVar("T")
 
@@ -50,6 +50,12 @@ def stored(values: Tensor) -> Tensor:
         values = values.contiguous()
         return values.as_strided(values.shape, values.stride())
     return values
+
+
+def call_tuned(function: Callable[..., T], batched: tuple[Any, ...], *others: Any) -> T:
+    """`function(*batched, *others)`, compiled once for all batch sizes."""
+    rows = len(tree_leaves(batched)[0])
+    return first(tuned(function)(*with_free_batch(batched), *others), rows)
 
 
 def with_free_batch(tensors: T) -> T:

@@ -12,7 +12,7 @@ from unfolded_admm.phy.constellations import Constellation
 
 
 class ExpectationPropagation(Unrolled):
-    """Generalised expectation-consistent recovery (He, Wen and Jin, 2017).
+    """Generalised expectation-consistent recovery for quantised observations.
 
     It uses the exact likelihood of the ADC cell under Gaussian noise, the constellation prior,
     and a variance for each symbol. The defaults come from `benchmarks/tune_peers.py`.
@@ -23,7 +23,7 @@ class ExpectationPropagation(Unrolled):
     """
 
     def __init__(
-        self, iterations: int = 30, signal_damping: float = 0.4, symbol_damping: float = 0.25
+        self, iterations: int = 20, signal_damping: float = 0.4, symbol_damping: float = 0.3
     ) -> None:
         super().__init__()
         if isinstance(iterations, bool) or not isinstance(iterations, int) or iterations < 1:

@@ -21,7 +21,7 @@ class BussgangLMMSE(nn.Module):
         scale = link.scale[..., None, None]
         power = link.antenna_power()
         adc = bussgang(link.levels[..., None, :], link.thresholds[..., None, :], power)
-        offset = torch.complex(adc.offset, adc.offset)[..., None, :]
+        offset = (1 + 1j) * adc.offset[..., None, :]
         linear = (observation.samples / scale - offset) / adc.gain[..., None, :]
         r = ofdm.to_frequency(linear)[..., observation.data_subcarriers, :]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.planar import Matrix
@@ -99,18 +100,31 @@ def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) 
     )
 
 
-def make_problem(
-    channel: Channel, bins: Tensor, cells: Tensor, thresholds: Tensor, levels: Tensor | None
-) -> Problem:
-    """`cells` is int [B, M, N, 2]; `levels` and `thresholds` are those of the `UnitLink`."""
-    index = cells.transpose(1, 2).to(torch.long, memory_format=torch.contiguous_format).flatten(1)
+def data_index(link: Link) -> Tensor:
+    """See `Problem`."""
+    bins, shape = link.data_subcarriers, (link.antennas, link.dft_size, 2)
+    places = torch.arange(math.prod(shape), device=bins.device).view(shape)
+    return places[:, bins].permute(2, 0, 1).flatten()
 
-    def look_up(*table: Tensor) -> Tensor:
-        return torch.cat(table, 1).gather(1, index).view_as(channel.pilots).sub_(channel.pilots)
 
-    far = torch.full_like(thresholds[:, :1], _UNBOUNDED)
-    low, high = look_up(-far, thresholds), look_up(thresholds, far)
-    dft_size, antennas = cells.shape[1:3]
-    places = torch.arange(antennas * dft_size * 2, device=bins.device).view(antennas, dft_size, 2)
-    data_index = places[:, bins].permute(2, 0, 1).flatten()
-    return Problem(channel, data_index, None if levels is None else look_up(levels), low, high)
+def adc_tables(link: UnitLink) -> tuple[Tensor, Tensor]:
+    """The cells' edges and levels, padded to one length so that 1 to 8 bits compile as one."""
+    spare = max(0, 256 - link.levels.shape[-1])
+    edges = pad(link.thresholds, (1, 0), value=-_UNBOUNDED)
+    return pad(edges, (0, spare + 1), value=_UNBOUNDED), pad(link.levels, (0, spare))
+
+
+def look_up_cells(
+    cells: Tensor, pilots: Tensor, edges: Tensor, levels: Tensor | None
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """`y`, `low` and `high` of a `Problem`, from the cell numbers [B, M, N, 2]."""
+    index = cells.transpose(1, 2).flatten(1).long()
+
+    def look_up(table: Tensor) -> Tensor:
+        return table.gather(1, index).view_as(pilots) - pilots
+
+    return (
+        None if levels is None else look_up(levels),
+        look_up(edges[:, :-1]),
+        look_up(edges[:, 1:]),
+    )

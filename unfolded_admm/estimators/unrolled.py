@@ -1,6 +1,6 @@
 """The loop around the layer: units, chunks and compilation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,18 +13,19 @@ from unfolded_admm.estimators.batching import Batch
 from unfolded_admm.estimators.layer import Coefficients, Rule, State, layer
 from unfolded_admm.estimators.problem import (
     Problem,
+    adc_tables,
+    data_index,
     from_planar,
     link_constants,
+    look_up_cells,
     make_channel,
-    make_problem,
 )
-from unfolded_admm.estimators.solvers import FixedSolver
 from unfolded_admm.estimators.units import in_adc_units
 from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
-_CHUNK_VALUES = 1 << 22
+_CHUNK_VALUES = 1 << 21
 
 
 class Unrolled(nn.Module):
@@ -76,33 +77,35 @@ class Unrolled(nn.Module):
         iterate = compiling.tuned(_iterate) if tune else _iterate
         with compiling.compiler_settings() if tune else nullcontext():
             for problem, scale in self._problems(observation, batch, tune):
-                count = len(scale)
-                s, states = rule.start(problem), []
+                s = rule.start(problem)
+                states: list[State] = []
                 if tune:
                     problem, s = compiling.with_free_batch((problem, s))
                 for entry in schedule:
                     s = iterate(self, problem, s, entry, rule)
                     states = [*states, s] if every_layer else [s]
-                yield scale[:, None, None, None], compiling.first(states, count) if tune else states
+                yield scale[:, None, None, None], compiling.first(states, len(scale))
 
     def _problems(
         self, observation: Observation, batch: Batch, tune: bool
     ) -> Iterator[tuple[Problem, Tensor]]:
         """Each link is factorised once, for all the OFDM symbols that share it."""
-        constants = link_constants(observation), self._unit_shares(observation.adc_levels)
+        shares = self._unit_shares(observation.adc_levels)
+        constants, index = link_constants(observation), data_index(observation)
+        call = compiling.call_tuned if tune else _call
         for link, pieces in batch.chunks(_chunk_size(observation)):
             unit = in_adc_units(link, self._trusts_channel)
-            links = len(unit.scale)
-            if tune:
-                padded = compiling.with_free_batch(unit)
-                channel = compiling.first(compiling.tuned(make_channel)(padded, *constants), links)
-            else:
-                channel = make_channel(unit, *constants)
+            edges, levels = adc_tables(unit)
+            adc = edges, None if shares is None else levels
+            shared = call(make_channel, (unit,), constants, shares), unit.scale, adc
             for cells in pieces:
-                levels = unit.levels if isinstance(channel.solver, FixedSolver) else None
-                shared = channel, unit.scale, unit.thresholds, levels
-                each, scale, *adc = _repeated(shared, len(cells) // links)
-                yield make_problem(each, observation.data_subcarriers, cells, *adc), scale
+                channel, scale, adc = _repeated(shared, len(cells) // len(unit.scale))
+                cell_values = call(look_up_cells, (cells, channel.pilots, *adc))
+                yield Problem(channel, index, *cell_values), scale
+
+
+def _call(function: Callable[..., Any], batched: tuple[Any, ...], *others: Any) -> Any:
+    return function(*batched, *others)
 
 
 def _iterate(model: Unrolled, problem: Problem, s: State, entry: Any, rule: Rule) -> State:
