@@ -6,10 +6,11 @@ study:
   estimators:
     classical: classical
     classical_tuned: classical_tuned
+    ep: ep
     unfolded: unfolded
   constellations: [qpsk, 16qam]
   adc_bits: [1, 3]
-  baselines: [classical, unfolded]
+  baselines: [ep, unfolded]
   trace: {}
   figures:
     depth: {x: layer}

@@ -14,5 +14,6 @@ study:
   adc_bits: [1, 2, 3, 4, 5, 6]
   bound: true
   baselines: [classical, ep]
+  trace: {estimator: unfolded}   # layers.csv: the gains of a model cut short
   figures:
     peers: {x: adc_bits}
