@@ -1,9 +1,12 @@
 # @package _global_
 # The training of the shipped weights: python train.py experiment=shipped
 
-steps: 3000
+defaults:
+  - override /trainer: ddp
+
+steps: 1800
 validation_batches: 64
-validate_every: 500
+validate_every: 600
 
 mix:
   paper:
@@ -12,13 +15,13 @@ mix:
       constellation: [qpsk, 16qam]
       adc_bits: {values: [1, 2, 3, 4, 5, 6], weights: [5, 5, 4, 4, 1, 1]}
   strong:   # coarse ADCs at high SNR, where a single user can lock onto wrong symbols
-    weight: 0.25
+    weight: 0.3
     scenario:
       constellation: {values: [qpsk, 16qam, 64qam], weights: [1, 5, 1]}
       adc_bits: {values: [1, 2], weights: [5, 1]}
       snr_shift_db: {low: 0.0, high: 15.0}
   wide:
-    weight: 0.45
+    weight: 0.4
     scenario:
       constellation:
         values: [bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_admm.estimators.compiling import stored
+from unfolded_admm.estimators.conditions import CONDITIONS
 from unfolded_admm.estimators.layer import Coefficients, State
-from unfolded_admm.estimators.problem import CONDITIONS, Problem
+from unfolded_admm.estimators.problem import Problem
 
 # What `UnfoldedADMM(without=[...])` can leave out.
 PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
@@ -62,8 +63,11 @@ class LearnedCoefficients(nn.Module):
         per_drop = (logs[:_PER_DROP] + _squash(shift[..., :_PER_DROP], _RANGE)).exp()
         per_user = (logs[_PER_DROP:] + _squash(user_shift, _RANGE)).exp()
         c = Coefficients(*per_drop.split(1, -1), *per_user.split(1, -1))
-        # A user whose queries scatter more than foretold starts out with a higher temperature.
-        return self._restricted(c._replace(temperature=c.temperature * (1 + by_user[..., 3:])))
+        # Two cases are too rare to learn from nothing: redundant antennas start out with softer
+        # cells, and a user whose queries scatter more than foretold with a higher temperature.
+        softness = c.softness * (features[:, None, :1] / 2 - 0.3).relu().exp()
+        temperature = c.temperature * (1 + by_user[..., 3:])
+        return self._restricted(c._replace(softness=softness, temperature=temperature))
 
     def layer_values(self) -> dict[str, Tensor]:
         """Each layer's values before the networks shift them."""
@@ -93,6 +97,7 @@ def _squash(values: Tensor, limit: float = 1.0) -> Tensor:
 
 
 def _drop_features(problem: Problem, s: State) -> Tensor:
+    assert problem.channel.conditions is not None
     noise, (surprise,) = problem.channel.noise_power, s.memory
     ratios = 1 + s.signal_query.variance / noise, s.signal_target.variance / noise, surprise + 0.1
     query, target, surprise = (ratio.log()[:, 0] for ratio in ratios)

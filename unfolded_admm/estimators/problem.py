@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_admm.estimators.compiling import stored
+from unfolded_admm.estimators.conditions import conditions
 from unfolded_admm.estimators.planar import Matrix
 from unfolded_admm.estimators.solvers import FixedSolver, Solver, adaptive_solver
 from unfolded_admm.estimators.units import UnitLink
-from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.link import Link
 
 # Stands for the missing edge of an outer cell. The outermost level is 1.
@@ -28,7 +28,7 @@ class Channel(NamedTuple):
     data_power: Tensor  # [B, 1, 1], of A x, per sample
     mismatch: Tensor  # [B, 1, 1], the power that the channel estimate misses on a data bin
     pilot_mismatch: Tensor  # [B, 1, 2M], and on the other bins
-    conditions: Tensor  # [B, CONDITIONS], SNR, channel error, ADC, constellation, load, grid
+    conditions: Tensor | None  # [B, CONDITIONS]; the classical mode has none
 
 
 class Problem(NamedTuple):
@@ -41,9 +41,6 @@ class Problem(NamedTuple):
     high: Tensor
 
 
-CONDITIONS = 6
-
-
 def to_planar(values: Tensor) -> Tensor:
     """Complex [B, D, ...] as real [B, 2, ..., D]."""
     return torch.view_as_real(values).movedim((1, -1), (-1, 1))
@@ -54,23 +51,12 @@ def from_planar(values: Tensor) -> Tensor:
     return torch.complex(*values.unbind(-3)).mT
 
 
-def link_constants(link: Link) -> Tensor:
-    """The conditions that a batch shares. All are shifted and scaled to about -2 to 2."""
-    constants = (
-        4 / math.sqrt(link.adc_levels.shape[-1]) - 1.5,
-        math.log2(constellation_named(link.constellation).bits) - 1.5,
-        math.log2(link.users / link.antennas) / 2,
-        2 * len(link.data_subcarriers) / link.dft_size - 1,
-    )
-    return link.adc_levels.new_tensor(constants)
-
-
-def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) -> Channel:
-    """From a link with one batch axis, and its `link_constants`.
+def make_channel(link: UnitLink, shared: Tensor, unit_shares: Tensor | None) -> Channel:
+    """From a link with one batch axis, and its `shared_conditions`.
 
     With `unit_shares` [2], the unit of power is fixed: those shares of the noise and input powers.
     """
-    drops, data_bins, antennas, _ = link.response.shape
+    _, data_bins, antennas, _ = link.response.shape
     dft_size = link.pilot_spectrum.shape[-2]
     response = Matrix(*(stored(part.contiguous()) for part in to_planar(link.response).unbind(1)))
     pilots = torch.view_as_real(torch.fft.ifft(link.pilot_spectrum.mT, norm="ortho")).flatten(-2)
@@ -84,10 +70,6 @@ def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) 
     else:
         unit = unit_shares[0] * link.noise_power + unit_shares[1] * input_power
         solver = FixedSolver.of(response, (unit + link.mismatch)[:, None, None])
-    conditions = [
-        (input_power / link.noise_power).log() / 4 - 1,
-        (link.mismatch / input_power + 1e-4).log() / 4 + 2,
-    ]
     return Channel(
         solver=solver,
         pilots=pilots.contiguous(),
@@ -96,7 +78,7 @@ def make_channel(link: UnitLink, constants: Tensor, unit_shares: Tensor | None) 
         data_power=data_power[:, None, None],
         mismatch=link.mismatch[:, None, None],
         pilot_mismatch=link.pilot_mismatch.repeat_interleave(2, -1)[:, None],
-        conditions=torch.cat([torch.stack(conditions, -1), constants.expand(drops, -1)], -1),
+        conditions=conditions(link, response, input_power, shared) if unit_shares is None else None,
     )
 
 

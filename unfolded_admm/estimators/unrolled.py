@@ -10,13 +10,13 @@ from torch.utils._pytree import tree_map_only
 
 from unfolded_admm.estimators import compiling
 from unfolded_admm.estimators.batching import Batch
+from unfolded_admm.estimators.conditions import shared_conditions
 from unfolded_admm.estimators.layer import Coefficients, Rule, State, layer
 from unfolded_admm.estimators.problem import (
     Problem,
     adc_tables,
     data_index,
     from_planar,
-    link_constants,
     look_up_cells,
     make_channel,
 )
@@ -91,7 +91,7 @@ class Unrolled(nn.Module):
     ) -> Iterator[tuple[Problem, Tensor]]:
         """Each link is factorised once, for all the OFDM symbols that share it."""
         shares = self._unit_shares(observation.adc_levels)
-        constants, index = link_constants(observation), data_index(observation)
+        constants, index = shared_conditions(observation), data_index(observation)
         call = compiling.call_tuned if tune else _call
         for link, pieces in batch.chunks(_chunk_size(observation)):
             unit = in_adc_units(link, self._trusts_channel)
