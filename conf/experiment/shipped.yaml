@@ -1,12 +1,9 @@
 # @package _global_
 # The training of the shipped weights: python train.py experiment=shipped
 
-defaults:
-  - override /trainer: ddp
-
-steps: 1800
+steps: 2400
 validation_batches: 64
-validate_every: 600
+validate_every: 800
 
 mix:
   paper:
