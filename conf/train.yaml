@@ -20,7 +20,7 @@ scenario:
 mix: null                    # weighted variants of scenario and channel; see experiment/shipped.yaml
 importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 
-steps: 600
+steps: 400
 batch: 16                    # drops a step and process at the paper's size; fewer of larger ones
 sub_batches: 1               # scenarios that a step's drops are split among
 lr: 0.008                    # Adam's, at the peak of the one-cycle schedule
@@ -29,7 +29,7 @@ gradient_clip: 0.05          # largest gradient norm
 earlier_layers_weight: 0.1   # in the loss, of all earlier layers together; the last layer's is 1
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch
-validate_every: 150          # steps
+validate_every: 100          # steps
 checkpoint_every: 20         # steps
 
 hydra:
