@@ -26,12 +26,19 @@ def measure(arguments):
     from unfolded_admm.commands import estimate, simulate
 
     torch.set_num_threads(1)
-    start = time.perf_counter()
+    marks, estimate_capture = [time.process_time()], estimate.estimate_capture
+
+    def timed(*inputs):
+        marks.append(time.process_time())
+        results = estimate_capture(*inputs)
+        marks.append(time.process_time())
+        return results
+
+    estimate.estimate_capture = timed
     {"estimate": estimate, "simulate": simulate}[arguments[0]].main(arguments[1:])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        json.dumps([time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024)])
-    )
+    peak *= 1 if sys.platform == "darwin" else 1024
+    print(json.dumps([time.process_time() - marks[0], marks[-1] - marks[len(marks) // 2], peak]))
 
 
 def main():
@@ -46,18 +53,18 @@ def main():
         return
     suffix = ".npz" if arguments.format == "npz" else ".mat"
     version = [] if arguments.format == "npz" else ["--mat-version", arguments.format]
-    print("| slots | time, s | peak memory, MB | input and output, MB | the rest, MB |")
-    print("| --- " * 5 + "|")
+    print("| slots | CPU, s | estimating, s | peak, MB | input and output, MB | the rest, MB |")
+    print("| --- " * 6 + "|")
     for slots in arguments.slots:
         with tempfile.TemporaryDirectory() as folder:
             capture, output = Path(folder, "in" + suffix), Path(folder, "out" + suffix)
             child("simulate", "-o", capture, *version, "scenario=nr_100mhz", f"drops={slots}")
-            seconds, peak = child(
+            seconds, estimating, peak = child(
                 "estimate", capture, "-o", output, "--estimator", arguments.estimator
             )
             own = capture.stat().st_size + output.stat().st_size  # neither is compressed
         megabytes = " | ".join(f"{size / 1e6:.0f}" for size in (peak, own, peak - own))
-        print(f"| {slots} | {seconds:.1f} | {megabytes} |", flush=True)
+        print(f"| {slots} | {seconds:.1f} | {estimating:.1f} | {megabytes} |", flush=True)
 
 
 if __name__ == "__main__":
