@@ -11,7 +11,7 @@ study:
     unfolded: unfolded
   adc_bits: [1, 3]
   vary:
-    channel_error_db: [-40, -30, -20, -15, -10, -5]
+    channel_error_db: [-40, -30, -20, -15, -10, -6]
   baselines: [benchmark, lmmse, ep]
   figures:
     channel_error: {x: channel_error_db}
