@@ -52,7 +52,7 @@ def test_it_runs_on_a_device_whose_values_the_host_cannot_read(name):
 class FromChannel(torch.nn.Module):
     def __init__(self, estimator, observation):
         super().__init__()
-        self.estimator, self.observation = estimator, observation
+        self.estimator, self.observation = estimator, observation.map(lambda f, _: f.clone())
 
     def forward(self, taps):
         observation = self.observation.map(lambda field, _: field)

@@ -69,6 +69,9 @@ class Rule(Protocol):
 
     def reflect_symbols(self, s: State, c: Coefficients) -> Message: ...
 
+    def limit(self, residual: Tensor, variance: Tensor) -> Tensor:
+        """The x-update's residual r - G x, as far as the rule believes it."""
+
     def dual_weight(self, slope: Tensor) -> Value:
         """The weight of u3 in the query, given the x-update's mean ∂(A x)/∂(target)."""
 
@@ -96,7 +99,7 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     # What the channel estimate misses can be seen in the samples alone, so lean back on them.
     lean = channel.mismatch / (w + channel.mismatch)
     pilot_lean = stored(channel.pilot_mismatch / (w + channel.pilot_mismatch))
-    residual = (1 - lean[:, None]) * fit.residual
+    residual = (1 - lean[:, None]) * rule.limit(fit.residual, w + channel.mismatch)
 
     # The dual updates: each query is the fit, reflected away from its target.
     leverage = fit.leverage.clamp_min(1e-8)

@@ -44,6 +44,9 @@ class HardRule:
         b = projections.nearest_symbol(s.symbol_query.mean, self.constellation)
         return Message(2 * b - s.symbol_query.mean, s.symbol_target.variance)
 
+    def limit(self, residual: Tensor, variance: Tensor) -> Tensor:
+        return residual
+
     def dual_weight(self, slope: Tensor) -> Value:
         return 1.0
 
@@ -87,6 +90,13 @@ class SoftRule:
         lam = torch.minimum(lam, 4 * temperature)
         overshoot = stored(c.symbol_gain * lam / temperature)
         return Message(b + overshoot[:, None] * (b - query), (lam + 1e-7) / c.rho_symbol)
+
+    def limit(self, residual: Tensor, variance: Tensor) -> Tensor:
+        """A residual far above the noise means wrong symbols, so the fit falls back on r there."""
+        residual = stored(residual)
+        most = (2 * residual.shape[2] + 6) * variance[:, None]
+        energy = residual.square().sum(2, keepdim=True).sum(1, keepdim=True)
+        return residual * stored(most / torch.maximum(energy, most))
 
     def dual_weight(self, slope: Tensor) -> Value:
         return slope / (1 - slope).clamp_min(1e-4)
