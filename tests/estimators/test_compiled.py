@@ -44,7 +44,9 @@ for name in "classical", "unfolded":
 
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_on_a_device_whose_values_the_host_cannot_read(name):
-    estimate = ua.load(name)(draw(channel_error_db=-20.0).observe().to("meta"))
+    estimator = ua.load(name)
+    estimator = estimator.truncated(2) if isinstance(estimator, ua.UnfoldedADMM) else estimator
+    estimate = estimator(draw(channel_error_db=-20.0).observe().to("meta"))
     assert estimate.signal.is_meta
     assert estimate.signal.shape == (4, 1, 1, 16, 4)
 

@@ -31,7 +31,7 @@ def test_a_far_cell_pulls_to_its_edge():
 
 
 def test_the_tuned_paths_polynomials_hold_their_bound():
-    x = torch.linspace(0, 5, 501)
+    x = np.linspace(0, 5, 501)
     np.testing.assert_allclose(gaussian.polynomial_decay(x * x / 2), np.exp(-(x**2) / 2), rtol=2e-4)
     np.testing.assert_allclose(gaussian.rational_erfcx(x), special.erfcx(x / 2**0.5), rtol=2e-4)
 

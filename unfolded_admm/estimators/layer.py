@@ -17,6 +17,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.compiling import stored
 from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators.spectrum import Spectrum
 
 
 class Message(NamedTuple):
@@ -78,21 +79,18 @@ class Rule(Protocol):
 
 def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     channel = problem.channel
+
+    # Project, and step the targets. The surer of old and new counts more; for symbols, a little.
     z, memory = rule.reflect_signal(problem, s, c)
+    z = _step(s.signal_target, z, c.signal_step * s.signal_target.variance / z.variance)
     b = rule.reflect_symbols(s, c)
-    # The surer of the old and the new target counts more; for symbols, only a little more.
-    share, w = _step(s.signal_target, z, c.signal_step * s.signal_target.variance / z.variance)
-    z = Message(_blend(s.signal_target.mean, z.mean, share), w)
     surer = (s.symbol_target.variance / b.variance).sqrt().sqrt()
-    share, lam = _step(s.symbol_target, b, c.symbol_step * surer)
-    b = Message(stored(_blend(s.symbol_target.mean, b.mean, share[:, None])), lam)
+    b = _step(s.symbol_target, b, c.symbol_step * surer)
+    w, lam = z.variance, b.variance
 
     # x = (ρ_b + ρ_z AᴴA)⁻¹ (ρ_b b + ρ_z Aᴴ z), subcarrier by subcarrier.
-    spectrum = _dft(z.mean)
-    antennas, dft_size = spectrum.shape[1:3]
-    unitary = dft_size**-0.5
-    index = problem.data_index.expand(spectrum.shape[0], -1)
-    r = stored(spectrum.flatten(1).gather(1, index).view_as(s.r) * unitary)
+    spectrum = Spectrum.of(z.mean, problem.data_index)
+    r = spectrum.on_data()
     fit = channel.solver.solve(r, w + channel.mismatch, b.mean, lam)
     x = b.mean + lam[:, None] * fit.step
 
@@ -100,45 +98,32 @@ def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
     lean = channel.mismatch / (w + channel.mismatch)
     pilot_lean = stored(channel.pilot_mismatch / (w + channel.pilot_mismatch))
     residual = (1 - lean[:, None]) * rule.limit(fit.residual, w + channel.mismatch)
+    output = s.output + _for_both_parts(c.output_step) * (r - residual - s.output)
 
-    # The dual updates: each query is the fit, reflected away from its target.
+    # The dual updates: each query is the fit, pushed away from its target.
     leverage = fit.leverage.clamp_min(1e-8)
     explained = lam * leverage
     symbol_query = Message(
         b.mean + fit.step / leverage[:, None], (1 - explained).clamp_min(1e-6) / leverage
     )
-    data_slope = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * r.shape[-1]
-    kappa = rule.dual_weight(data_slope / dft_size + pilot_lean.mean(-1, keepdim=True))
-    dual = stored(kappa * c.dual_gain * torch.ones_like(w))
-    off_data = pilot_lean * ((1 + dual) / dft_size) - dual / dft_size
-    query = (spectrum.flatten(2) * off_data).flatten(1)
-    query.scatter_(1, index, stored((r - (1 + dual[:, None]) * residual) * unitary).flatten(1))
-    signal_query = Message(_inverse_dft(query.view_as(spectrum)), kappa * w)
-
-    output = _blend(s.output, r - residual, _with_parts(c.output_step))
-    return State(signal_query, z, symbol_query, b, memory, x, r, output)
+    antennas, data_bins = r.shape[2:]
+    data_slope = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * data_bins
+    kappa = rule.dual_weight(data_slope / spectrum.dft_size + pilot_lean.mean(-1, keepdim=True))
+    push = stored(kappa * c.dual_gain * torch.ones_like(w))
+    query = spectrum.in_time(r - (1 + push[:, None]) * residual, pilot_lean * (1 + push) - push)
+    return State(Message(query, kappa * w), z, symbol_query, b, memory, x, r, output)
 
 
-def _step(old: Message, new: Message, odds: Tensor) -> tuple[Tensor, Tensor]:
-    """The new target's share in the blend with the old one, and the blend's variance."""
+def _step(old: Message, new: Message, odds: Tensor) -> Message:
+    """Blend two targets, at `odds` for the new one."""
     rest = 1 / (1 + odds)
-    return stored(odds * rest), stored((old.variance + odds * new.variance) * rest)
+    share = stored(odds * rest)
+    share = share[:, None] if old.mean.ndim > share.ndim else share
+    return Message(
+        stored(old.mean + share * (new.mean - old.mean)),
+        stored((old.variance + odds * new.variance) * rest),
+    )
 
 
-def _blend(old: Tensor, new: Tensor, share: Value) -> Tensor:
-    return old + share * (new - old)
-
-
-def _with_parts(value: Value) -> Value:
+def _for_both_parts(value: Value) -> Value:
     return value[:, None] if isinstance(value, Tensor) else value
-
-
-def _dft(signal: Tensor) -> Tensor:
-    """[B, N, 2M] to [B, N, M, 2]. Both transforms leave scaling to the caller, to save a pass."""
-    values = torch.view_as_complex(signal.unflatten(-1, (-1, 2)))
-    return torch.view_as_real(torch.fft.fft(values))
-
-
-def _inverse_dft(spectrum: Tensor) -> Tensor:
-    values = torch.fft.ifft(torch.view_as_complex(spectrum), norm="forward")
-    return torch.view_as_real(values).flatten(2)
