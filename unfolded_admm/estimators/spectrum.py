@@ -12,7 +12,7 @@ class Spectrum(NamedTuple):
     """The unitary DFT of a signal. Its scale is applied late, where it costs no pass of its own."""
 
     unscaled: Tensor  # [B, N, M, 2]
-    index: Tensor  # [B, 2 N D], of the data subcarriers
+    places: Tensor  # [B, 2 N D], of the data subcarriers
 
     @classmethod
     def of(cls, signal: Tensor, data_index: Tensor) -> "Spectrum":
@@ -26,13 +26,13 @@ class Spectrum(NamedTuple):
 
     def on_data(self) -> Tensor:
         """[B, 2, N, D]."""
-        values = self.unscaled.flatten(1).gather(1, self.index) * self.dft_size**-0.5
+        values = self.unscaled.flatten(1).gather(1, self.places) * self.dft_size**-0.5
         return stored(values.unflatten(1, (2, self.unscaled.shape[1], -1)))
 
     def in_time(self, on_data: Tensor, gain_elsewhere: Tensor) -> Tensor:
         """The signal with `on_data` on the data subcarriers, and a gain [B, 1, 2M] on the rest."""
         values = (self.unscaled.flatten(2) * (gain_elsewhere * (1 / self.dft_size))).flatten(1)
-        values.scatter_(1, self.index, stored(on_data * self.dft_size**-0.5).flatten(1))
+        values.scatter_(1, self.places, stored(on_data * self.dft_size**-0.5).flatten(1))
         signal = torch.fft.ifft(
             torch.view_as_complex(values.view_as(self.unscaled)), norm="forward"
         )
