@@ -174,7 +174,7 @@ def test_a_capture_written_by_octave_gives_the_expected_gain(capsys):
         assert "Likely cause" not in printed.err
         gains[name] = gain_db(printed.out)
     assert gains["lmmse"] > 0.3
-    assert gains["unfolded"] > gains["lmmse"] + 2
+    assert gains["unfolded"] > gains["lmmse"] + 6
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="GNU Octave is not installed")
