@@ -92,8 +92,10 @@ class Plot:
         panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation))
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
         figure, grid = style.new_figure(columns, math.ceil(len(panels) / columns))
-        unlimited_first = sorted(tallies, key=lambda tally: tally.point.fronthaul != "none")
-        links = list(dict.fromkeys(map(self._link, unlimited_first)))
+        # The paper's fronthauls come first, so that they keep their line styles in every figure.
+        rank = {"none": 0, "lloyd_max": 1}
+        ranked = sorted(tallies, key=lambda tally: rank.get(tally.point.fronthaul, 2))
+        links = list(dict.fromkeys(map(self._link, ranked)))
         styles = self._line_styles(links, tallies)
         for index, (title, members) in enumerate(panels.items()):
             axes = grid[index]
