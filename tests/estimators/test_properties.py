@@ -113,3 +113,10 @@ def test_very_strong_drops_do_not_diverge(name, users, bits):
     errors = [ua.load(n)(drops.observe()).signal - drops.signal for n in (name, "lmmse")]
     ours, linear = (error.abs().square().flatten(1).sum(1) for error in errors)
     assert (ours < 1.6 * linear).all()
+
+
+@pytest.mark.parametrize("name", ["lmmse", "ep", "unfolded"])
+def test_one_bit_samples_may_be_plain_signs(name):
+    o = draw(adc_bits=1).observe()
+    signs = rebuilt(o, samples=o.samples / o.adc_levels[..., 1:, None], adc_levels=[-1, 1])
+    assert_near(ua.load(name)(signs).signal, ua.load(name)(o).signal, 1e-2)

@@ -14,7 +14,7 @@ from unfolded_admm.estimators.solvers import FixedSolver, Solver, adaptive_solve
 from unfolded_admm.estimators.units import UnitLink
 from unfolded_admm.phy.link import Link
 
-# Stands for the missing edge of an outer cell. The outermost level is 1.
+# Stands for an outer cell's width. Signals are of order 1.
 _UNBOUNDED = 1e3
 
 
@@ -92,8 +92,9 @@ def data_index(link: Link) -> Tensor:
 def adc_tables(link: UnitLink) -> tuple[Tensor, Tensor]:
     """The cells' edges and levels, padded to one length so that 1 to 8 bits compile as one."""
     spare = max(0, 256 - link.levels.shape[-1])
-    edges = pad(link.thresholds, (1, 0), value=-_UNBOUNDED)
-    return pad(edges, (0, spare + 1), value=_UNBOUNDED), pad(link.levels, (0, spare))
+    below, above = link.thresholds[:, :1] - _UNBOUNDED, link.thresholds[:, -1:] + _UNBOUNDED
+    edges = torch.cat([below, link.thresholds, above], 1)
+    return pad(edges, (0, spare)), pad(link.levels, (0, spare))
 
 
 def look_up_cells(

@@ -13,7 +13,7 @@ LEAST_NOISE = 1e-10
 
 
 class UnitLink(NamedTuple):
-    """A link in units of `scale`, in which the outermost ADC level is 1."""
+    """A link in units of `scale`, in which the ADC input is of order 1."""
 
     scale: Tensor  # [...]
     response: Tensor  # complex [..., D, N, K], the mean of G given the channel estimate
@@ -35,13 +35,16 @@ class UnitLink(NamedTuple):
 
 def in_adc_units(link: Link, trust_channel: bool = False) -> UnitLink:
     """With `trust_channel`, the channel estimate is taken as exact, as the paper does."""
-    scale = link.adc_levels.abs().amax(-1)
+    top_level, user_power = link.adc_levels.abs().amax(-1), link.user_power()
+    # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
+    reach = 8 * (user_power.sum(-1) + link.noise_power).detach().sqrt()
+    scale = torch.where(reach > 0, torch.minimum(top_level, reach), top_level)
     unit = link.map(lambda field, _: field)
     name = "response" if link.taps is None else "taps"
     error = torch.zeros_like(link.channel_error) if trust_channel else link.channel_error
     # For ĥ = h + e, h has the mean ĥ / (1 + ε), and ε times the power of that mean is left unknown.
     setattr(unit, name, link.channel * (1 / (scale * (1 + error)))[..., None, None, None])
-    unknown = error[..., None] * unit.user_power()
+    unknown = (error / (scale * (1 + error)) ** 2)[..., None] * user_power
     response, pilot_spectrum = unit.data_response(), unit.pilot_spectrum()
     mismatch = unknown.sum(-1)
     pilot_mismatch = mismatch.new_zeros(*mismatch.shape, link.dft_size)

@@ -102,7 +102,7 @@ def check_adc(levels: Tensor, thresholds: Tensor) -> None:
 
 def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """Samples [..., M, N] set on their exact levels, and their cell numbers [..., M, N, 2]."""
-    batch = torch.broadcast_shapes(samples.shape[:-2], levels.shape[:-1])
+    batch = np.broadcast_shapes(samples.shape[:-2], levels.shape[:-1])
     shape = (*batch, *samples.shape[-2:], 2)
     parts = torch.view_as_real(samples.detach()).expand(shape).flatten(-3).contiguous()
     levels = levels.expand(*batch, -1)
@@ -122,8 +122,9 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
 
 def common_batch(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
     try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
+        # Torch's own function first imports SymPy, which takes seconds.
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"The batch axes do not broadcast: {listed}. Batch axes come first and align from "

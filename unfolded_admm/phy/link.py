@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import common_batch
 
 Index = int | slice | EllipsisType | None
 
@@ -57,7 +58,7 @@ class Link:
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(*self._batch_shapes().values())
+        return common_batch(self._batch_shapes())
 
     def data_response(self) -> Tensor:
         """G on the data subcarriers, complex [..., D, N, K]."""
