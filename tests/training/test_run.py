@@ -8,6 +8,7 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_admm as ua
+from unfolded_admm.estimators import compiling
 from unfolded_admm.training.data import UplinkData
 
 
@@ -129,6 +130,16 @@ def test_a_model_with_nothing_to_learn_is_validated(run, tmp_path, capsys, model
     is_classical = logged["validation/nmse_db"] == logged["validation/classical_nmse_db"]
     assert is_classical == (model == "classical")
     assert (logged["validation/loss"][0] == 0) == (model == "lmmse")
+
+
+def test_compiled_reaches_every_validation_and_no_gradient(run, tmp_path, monkeypatch):
+    with_gradient = []
+    # The stand-in answers None, so the layers run eagerly.
+    monkeypatch.setattr(
+        compiling, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
+    )
+    run(tmp_path, "compiled=true", "steps=2")
+    assert with_gradient == [False] * 4  # two batches, before the steps and after them
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):
