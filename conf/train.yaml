@@ -11,7 +11,7 @@ defaults:
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
-compiled: false              # validate on the tuned path; steps are always eager
+compiled: false              # take the tuned path
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:

@@ -24,6 +24,16 @@ def test_tuned_equals_eager_and_compiles_once(name):
             assert_near(tuned(observation).signal, eager(observation).signal, 1e-2)
 
 
+def test_the_tuned_gradient_is_the_eager_one():
+    drops, gradients = draw(adc_bits=2), []
+    for compiled in False, True:
+        model = ua.load("unfolded", compiled=compiled).truncated(3).requires_grad_()
+        (model(drops.observe()).signal - drops.signal).abs().square().sum().log().backward()
+        gradients.append(model.learned.rows.grad)
+    assert not torch.equal(*gradients), "the tuned path did not run"
+    assert_near(*gradients, 1e-2)
+
+
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     script = """
 import warnings, torch, unfolded_admm as ua

@@ -132,14 +132,14 @@ def test_a_model_with_nothing_to_learn_is_validated(run, tmp_path, capsys, model
     assert (logged["validation/loss"][0] == 0) == (model == "lmmse")
 
 
-def test_compiled_reaches_every_validation_and_no_gradient(run, tmp_path, monkeypatch):
+def test_compiled_reaches_every_step_and_validation(run, tmp_path, monkeypatch):
     with_gradient = []
     # The stand-in answers None, so the layers run eagerly.
     monkeypatch.setattr(
         compiling, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
     )
     run(tmp_path, "compiled=true", "steps=2")
-    assert with_gradient == [False] * 4  # two batches, before the steps and after them
+    assert with_gradient == [False] * 2 + [True] * 2 + [False] * 2
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):

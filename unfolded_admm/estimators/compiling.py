@@ -44,6 +44,12 @@ def tuned(function: Callable[..., T]) -> Callable[..., T]:
     return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
 
 
+@cache
+def fused(function: Callable[..., T]) -> Callable[..., T]:
+    """An elementwise function of flat tensors, and its gradient, compiled once for all sizes."""
+    return torch.compile(function, fullgraph=True, dynamic=True, options=_OPTIONS)
+
+
 def stored(values: Tensor) -> Tensor:
     """Make the compiler keep `values` in memory, and not compute them again for each use."""
     if torch.compiler.is_compiling():
@@ -69,7 +75,7 @@ def with_free_batch(tensors: T) -> T:
             return tensor
         tensor = torch.cat([tensor, tensor]) if len(tensor) == 1 else tensor.contiguous()
         # A view would tie the compiled code to the shape of its base.
-        tensor = tensor if tensor.requires_grad else tensor.detach()
+        tensor = tensor.detach()
         torch._dynamo.maybe_mark_dynamic(tensor, 0)
         return tensor
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import projections
-from unfolded_admm.estimators.compiling import stored
+from unfolded_admm.estimators.compiling import fused, stored
 from unfolded_admm.estimators.layer import Coefficients, Message, State, Value
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.constellations import Constellation
@@ -62,6 +62,7 @@ class SoftRule:
 
     constellation: Constellation
     noisy_cell: bool = True
+    fuse_cells: bool = False  # compile the cell projection, where the layer as a whole is not
 
     def start(self, problem: Problem) -> State:
         return _zeros(problem, (torch.ones_like(problem.channel.noise_power),))
@@ -72,9 +73,8 @@ class SoftRule:
         query, noise = s.signal_query.mean, problem.channel.noise_power
         variance = s.signal_query.variance * c.softness
         deviation = ((variance + noise) / 2).sqrt()
-        project = projections.truncated_gaussian if self.noisy_cell else projections.soft_clip
         unit = stored(1 / deviation)
-        move, slope = project((problem.low - query) * unit, (problem.high - query) * unit)
+        move, slope = self._project((problem.low - query) * unit, (problem.high - query) * unit)
         slope = slope.mean((1, 2), keepdim=True).clamp(0, 1 - 1e-4)
         surprise = (move * move).mean((1, 2), keepdim=True) / (1 - slope)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
@@ -100,6 +100,13 @@ class SoftRule:
 
     def dual_weight(self, slope: Tensor) -> Value:
         return slope / (1 - slope).clamp_min(1e-4)
+
+    def _project(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        project = projections.truncated_gaussian if self.noisy_cell else projections.soft_clip
+        if not self.fuse_cells:
+            return project(low, high)
+        move, slope = fused(project)(low.flatten().clone(), high.flatten().clone())
+        return move.view_as(low), slope.view_as(low)
 
 
 def _zeros(problem: Problem, memory: tuple[Tensor, ...]) -> State:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from unfolded_admm.estimators.problem import (
     look_up_cells,
     make_channel,
 )
+from unfolded_admm.estimators.rules import SoftRule
 from unfolded_admm.estimators.units import in_adc_units
 from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
@@ -74,6 +76,10 @@ class Unrolled(nn.Module):
         rule = self._rule(constellation_named(observation.constellation))
         schedule = self._schedule(observation.adc_levels)
         tune = self.compiled and compiling.compiler_works()
+        if tune and self._needs_gradient(observation):
+            # A whole layer's gradient takes too long to compile, so only its costliest part is.
+            rule = replace(rule, fuse_cells=True) if isinstance(rule, SoftRule) else rule
+            tune = False
         iterate = compiling.tuned(_iterate) if tune else _iterate
         with compiling.compiler_settings() if tune else nullcontext():
             for problem, scale in self._problems(observation, batch, tune):
@@ -85,6 +91,10 @@ class Unrolled(nn.Module):
                     s = iterate(self, problem, s, entry, rule)
                     states = [*states, s] if every_layer else [s]
                 yield scale[:, None, None, None], compiling.first(states, len(scale))
+
+    def _needs_gradient(self, observation: Observation) -> bool:
+        tensors = *self.parameters(), *vars(observation).values()
+        return torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in tensors)
 
     def _problems(
         self, observation: Observation, batch: Batch, tune: bool

@@ -24,7 +24,6 @@ class EstimatorTraining(LightningModule):
         self.estimator = estimator
         self.settings, self.recipe = settings, recipe
         self.classical = UnfoldedADMM.classical()
-        self.tuned_validation = getattr(estimator, "compiled", False)
         self.skipped_steps = 0
         self.scores: dict[str, Scores] = {}  # of the latest validation
         self.best: dict[str, Any] | None = None  # step, scores and model at the lowest loss
@@ -32,8 +31,6 @@ class EstimatorTraining(LightningModule):
         self._classical_db: dict[int, float] = {}
 
     def training_step(self, sub_batches: list[Batch], index: int) -> Tensor:
-        # Compiling a layer's gradient takes longer than the default training, so steps are eager.
-        self.estimator.compiled = False
         losses = []
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
@@ -66,8 +63,6 @@ class EstimatorTraining(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         self._rows = []
-        if self.tuned_validation:
-            self.estimator.compiled = True
 
     def validation_step(self, batch: Batch, index: int) -> None:
         if hasattr(self.estimator, "trace"):
