@@ -1,6 +1,7 @@
 """Time the central unit against the number of access points: python benchmarks/detection.py"""
 
 import argparse
+import time
 import timeit
 
 import numpy as np
@@ -16,7 +17,7 @@ APS = (5, 10, 20, 40, 80, 160)
 
 
 def milliseconds(aps: int, repeats: int) -> dict[str, float]:
-    """The best time of each stage, for one OFDM symbol on a new channel."""
+    """The best CPU time of each stage, for one OFDM symbol on a new channel."""
     drops = Simulator(Scenario(aps=aps), importance=0.0).draw(1, Stream.of("validation", 0))
     observation = drops.observe()
     link, signal = observation.link, load("benchmark")(observation).signal
@@ -30,7 +31,7 @@ def milliseconds(aps: int, repeats: int) -> dict[str, float]:
         "ep": lambda: detection.expectation_propagation(statistics),
     }
     return {
-        name: 1e3 * min(timeit.repeat(stage, number=1, repeat=repeats))
+        name: 1e3 * min(timeit.repeat(stage, timer=time.process_time, number=1, repeat=repeats))
         for name, stage in stages.items()
     }
 
@@ -48,7 +49,7 @@ def main() -> None:
         [aps, *(f"{value:.2f}" for value in (*row.values(), total, total / aps))]
         for aps, row, total in zip(APS, times, totals, strict=True)
     ]
-    print("Milliseconds an OFDM symbol, on one thread")
+    print("CPU milliseconds an OFDM symbol, on one thread")
     print(text_table(["L", *times[0], "total with ep", "per AP"], rows, labels=0))
     slope = np.polyfit(np.log(APS[2:]), np.log(totals[2:]), 1)[0]
     print(f"From L = {APS[2]}, the total grows as L^{slope:.2f}.")

@@ -61,7 +61,9 @@ def report(
                 columns = name, f"{name}_low", f"{name}_high"
                 row |= zip(columns, paired[point, baseline].interval(), strict=True)
         rows.append(row)
-    return Report(rows, {"ber_" + x.removesuffix("_bits"): _figure(intervals, x)}, _summary(intervals))
+    return Report(
+        rows, {"ber_" + x.removesuffix("_bits"): _figure(intervals, x)}, _summary(intervals)
+    )
 
 
 def _summary(intervals: dict[_Point, Interval]) -> str:
@@ -100,8 +102,8 @@ def _figure(intervals: dict[_Point, Interval], x: str) -> Figure:
     curves = [curve for panel in panels.values() for curve in panel]
     estimators, fronthauls = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
     dashes = {n: style.LINE_STYLES[i % len(style.LINE_STYLES)] for i, n in enumerate(fronthauls)}
-    figure, grid = style.new_figure(2, len(panels) // 2, height=3.6, share_y=False)
-    for index, (axes, (title, panel)) in enumerate(zip(grid, panels.items(), strict=True)):
+    figure, grid = style.new_figure(2, len(panels) // 2, height=3.6)
+    for axes, (title, panel) in zip(grid, panels.items(), strict=True):
         for (estimator, fronthaul), curve in panel.items():
             at = sorted(position for position in curve if curve[position].value > 0)
             value, low, high = ([100 * curve[position][i] for position in at] for i in range(3))
@@ -114,8 +116,7 @@ def _figure(intervals: dict[_Point, Interval], x: str) -> Figure:
             axes.set_xscale("log", base=2)
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set(title=title, xlabel=AXES[x], ylabel="Bit error rate (%)")
-        if index % 2:
-            axes.sharey(grid[index - 1])
+        axes.label_outer()
         if any(interval.value > 0 for curve in panel.values() for interval in curve.values()):
             axes.set_yscale("log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
