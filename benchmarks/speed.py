@@ -7,6 +7,7 @@ import argparse
 import resource
 import time
 import timeit
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from torch import nn
 import unfolded_admm as ua
 from benchmarks.tune_peers import nmse_db
 from tests.estimators.dense import dense_for
+from unfolded_admm.estimators.coverage import OutsideTrainingWarning
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.evaluation import style
 from unfolded_admm.phy.constellations import constellation_named
@@ -112,7 +114,7 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
         "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
     }
     # Several rounds over all jobs, so that a slow spell of the machine hits none of them alone.
-    rounds = [{name: milliseconds(*job, 0.3) for name, job in jobs.items()} for _ in range(3)]
+    rounds = [{name: milliseconds(*job, 0.3) for name, job in jobs.items()} for _ in range(5)]
     best = {name: min(times[name] for times in rounds) for name in jobs}
     errors = {name: nmse_db(m(observation).signal, drops).item() for name, m in models.items()}
     print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
@@ -164,6 +166,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if (arguments.o / "speed.png").exists():
         parser.error(f"{arguments.o} holds an earlier figure. Name another directory.")
+    warnings.filterwarnings("ignore", category=OutsideTrainingWarning)  # at 10 N and 10 K
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
     models = estimators()

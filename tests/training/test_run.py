@@ -139,7 +139,8 @@ def test_compiled_reaches_every_step_and_validation(run, tmp_path, monkeypatch):
         compiling, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
     )
     run(tmp_path, "compiled=true", "steps=2")
-    assert with_gradient == [False] * 2 + [True] * 2 + [False] * 2
+    # Two validation batches, two steps of two sub-batches, and the validation again.
+    assert with_gradient == [False] * 2 + [True] * 4 + [False] * 2
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):

@@ -15,6 +15,8 @@ T = TypeVar("T")
 _OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
     "unroll_reductions_threshold": 9,
+    # The package's globals are constants, so no call needs to check them.
+    "guard_filter_fn": torch.compiler.skip_guard_on_globals_unsafe,
     # The door has checked sizes and subcarrier numbers.
     "assert_indirect_indexing": False,
     "size_asserts": False,
@@ -41,13 +43,13 @@ def compiler_works() -> bool:
 
 @cache
 def tuned(function: Callable[..., T]) -> Callable[..., T]:
-    return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
+    return torch.compile(function, fullgraph=True, dynamic=False, options=dict(_OPTIONS))
 
 
 @cache
 def fused(function: Callable[..., T]) -> Callable[..., T]:
     """An elementwise function of flat tensors, and its gradient, compiled once for all sizes."""
-    return torch.compile(function, fullgraph=True, dynamic=True, options=_OPTIONS)
+    return torch.compile(function, fullgraph=True, dynamic=True, options=dict(_OPTIONS))
 
 
 def stored(values: Tensor) -> Tensor:
@@ -89,7 +91,7 @@ def first(tensors: T, rows: int) -> T:
 @contextmanager
 def compiler_settings() -> Iterator[None]:
     # Each grid, array and constellation is a graph of its own, and a sweep has many.
-    limits = torch._dynamo.config.patch(recompile_limit=256)
+    limits = torch._dynamo.config.patch(recompile_limit=256, enable_cpp_symbolic_shape_guards=True)
     with limits, warnings.catch_warnings():
         # Only the FFTs are complex, and they are library calls.
         warnings.filterwarnings("ignore", "Torchinductor does not support code generation")

@@ -27,7 +27,7 @@ from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
-_CHUNK_VALUES = 1 << 21
+_CHUNK_VALUES = 3 << 20
 
 
 class Unrolled(nn.Module):
