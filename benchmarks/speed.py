@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import nn
@@ -40,18 +41,25 @@ LARGER = {
     "10 K": replace(PAPER, users=80),
 }
 Job = Callable[[], object]
+Key = TypeVar("Key")
 
 
 def draw(drops: int, scenario: Scenario = PAPER) -> Drops:
     return Simulator(scenario).draw(drops, Stream.of("test", 0))
 
 
-def milliseconds(job: Job, symbols: int, seconds: float = 0.5) -> float:
-    """The best of at least two runs, and of as many as fit into `seconds`."""
-    times = timeit.repeat(job, number=1, repeat=2)
+def milliseconds(job: Job, symbols: int, seconds: float = 0.25) -> float:
+    """The best of as many runs as start within `seconds`."""
+    times: list[float] = []
     while sum(times) < seconds:
         times.append(timeit.timeit(job, number=1))
     return 1e3 * min(times) / symbols
+
+
+def best_times(jobs: dict[Key, tuple[Job, int]], rounds: int) -> dict[Key, float]:
+    """Several rounds over all jobs, so that a slow spell of the machine hits none of them alone."""
+    times = [{key: milliseconds(*job) for key, job in jobs.items()} for _ in range(rounds)]
+    return {key: min(each[key] for each in times) for key in jobs}
 
 
 def peak_megabytes(job: Job) -> float:
@@ -113,9 +121,7 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
         },
         "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
     }
-    # Several rounds over all jobs, so that a slow spell of the machine hits none of them alone.
-    rounds = [{name: milliseconds(*job, 0.3) for name, job in jobs.items()} for _ in range(5)]
-    best = {name: min(times[name] for times in rounds) for name in jobs}
+    best = best_times(jobs, rounds=5)
     errors = {name: nmse_db(m(observation).signal, drops).item() for name, m in models.items()}
     print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
     for name, (job, _) in jobs.items():
@@ -130,10 +136,15 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
 def by_batch(models: dict[str, nn.Module]) -> None:
     print(f"\n{'ms at batch':28}" + "".join(f"{size:9}" for size in BATCHES))
     observations = {size: draw(size).observe() for size in BATCHES}
+    jobs: dict[tuple[str, int], tuple[Job, int]] = {
+        (name, size): (partial(model, observation), size)
+        for size, observation in observations.items()
+        for name, model in models.items()
+    }
     with torch.compiler.set_stance("fail_on_recompile"):
-        for name, model in models.items():
-            times = (milliseconds(partial(model, o), size) for size, o in observations.items())
-            print(f"{name:28}" + "".join(f"{t:9.3f}" for t in times), flush=True)
+        best = best_times(jobs, rounds=3)
+    for name in models:
+        print(f"{name:28}" + "".join(f"{best[name, size]:9.3f}" for size in BATCHES))
 
 
 def by_size(models: dict[str, nn.Module]) -> None:
@@ -141,7 +152,7 @@ def by_size(models: dict[str, nn.Module]) -> None:
     observations = [draw(16, scenario).observe() for scenario in LARGER.values()]
     for name, model in models.items():
         jobs = [partial(model, observation) for observation in observations]
-        cells = (f"{milliseconds(job, 16):.2f} ({peak_megabytes(job):.0f})" for job in jobs)
+        cells = (f"{milliseconds(job, 16, 1.0):.2f} ({peak_megabytes(job):.0f})" for job in jobs)
         print(f"{name:28}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
 
 
