@@ -107,9 +107,11 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
     observation, one = drops.observe(), drops.observe()[0, 0, 0]
     signal = observation.samples.flatten(0, 2).mT.contiguous()
     estimate = models["unfolded, tuned"](observation)
-    models = models | {"unfolded, tuned, 10 layers": models["unfolded, tuned"].truncated(10)}
-    models["ep, tuned, 10 iterations"] = short_ep = ExpectationPropagation(10)
-    short_ep.compiled = True
+    models = dict(models)
+    for depth in 3, 10:
+        models[f"unfolded, tuned, {depth} layers"] = models["unfolded, tuned"].truncated(depth)
+        models[f"ep, tuned, {depth} iterations"] = short_ep = ExpectationPropagation(depth)
+        short_ep.compiled = True
     jobs: dict[str, tuple[Job, int]] = {
         "FFT floor": (partial(fft_floor, signal), BATCH),
         "dense classical": (partial(dense, one), 1),
@@ -162,10 +164,11 @@ def plot(points: dict[str, tuple[float, float]], stem: Path) -> None:
         look = style.look(name)
         tuned = sorted(point for key, point in points.items() if key.startswith(f"{name}, "))
         if tuned:
-            style.draw_curve(axes, *zip(*tuned, strict=True), look=look)
-        axes.plot(*points[name], color=look.colour, marker=look.marker, markerfacecolor="white")
+            filled = style.line_options(look) | {"markerfacecolor": look.colour}
+            axes.plot(*zip(*tuned, strict=True), **filled)
+        axes.plot(*points[name], **style.line_options(look))
     axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
-    axes.set_title("QPSK, 3-bit ADC. Filled: tuned; open: eager")
+    axes.set_title("QPSK, 3-bit ADC. Filled: compiled; open: eager")
     style.add_legend(figure, [style.legend_entry(style.look(name)) for name in NAMES])
     print("\nWrote", *style.save_figure(figure, stem))
 
