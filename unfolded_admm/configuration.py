@@ -2,9 +2,11 @@
 
 import functools
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +33,33 @@ def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | N
         with plain_errors():
             return task(config)
 
+    with plain_errors():
+        _check_encodings(command_line[1:] if argv is None else argv)
     try:
         if argv is not None:
             sys.argv = [command_line[0], *argv]  # Hydra takes its arguments from nowhere else
         hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
     finally:
         sys.argv = command_line
+
+
+def _check_encodings(arguments: list[str]) -> None:
+    """Hydra crashes on all but UTF-8, and misses `# @package` behind a byte-order mark."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    flags = ("--config-dir", "-cd", "--config-path", "-cp")
+    roots = [CONF_DIR, *(Path(word) for flag, word in pairwise(words) if flag in flags)]
+    choices = (re.fullmatch(r"\+*([\w/]+)=([\w./-]{1,200})", argument) for argument in arguments)
+    names = [f"{m[1]}/{m[2].removesuffix('.yaml')}.yaml" for m in choices if m]
+    for path in filter(Path.is_file, (root / name for root in roots for name in names)):
+        try:
+            hidden_header = re.match("\ufeff\\s*#\\s*@package", path.read_text(encoding="utf-8"))
+        except UnicodeDecodeError:
+            raise ValueError(f"{path} is not UTF-8. Save it as UTF-8.") from None
+        if hidden_header:
+            raise ValueError(
+                f"{path} starts with a byte-order mark, which hides its @package line from Hydra. "
+                "Save it as UTF-8 without one."
+            )
 
 
 @contextmanager
