@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners
 from unfolded_admm.configuration import compose, simulator_from
-from unfolded_admm.simulation.scenario import check_count
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.arrays.variable import check_size

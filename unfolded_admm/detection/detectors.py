@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_admm.detection.network import Statistics
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellation_named
 
 _DAMPING = 0.5
@@ -25,8 +26,7 @@ def expectation_propagation(statistics: Statistics, iterations: int = 4) -> Tens
     Each user's prior is stood in for by a Gaussian, which is refitted after every pass so that the
     posterior has the mean and the variance that the constellation would give it.
     """
-    if isinstance(iterations, bool) or not isinstance(iterations, int) or iterations < 1:
-        raise ValueError(f"iterations is {iterations!r}. Use a whole number of 1 or more.")
+    check_count("iterations", iterations)
     constellation = constellation_named(statistics.constellation)
     points = constellation.tensor(statistics.matched)
     # Gaussians are held as a precision and a shift, which is precision x mean.

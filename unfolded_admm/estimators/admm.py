@@ -13,6 +13,7 @@ from unfolded_admm.estimators.layer import Coefficients, Rule, State
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.rules import HardRule, SoftRule
 from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import Constellation
 from unfolded_admm.phy.observation import Estimate, Observation
 
@@ -49,9 +50,8 @@ class UnfoldedADMM(Unrolled):
         tuning: Sequence[Sequence[float]] | None = None,
     ) -> None:
         super().__init__()
-        for name, value in ("layers", layers), ("hidden", hidden):
-            if isinstance(value, bool) or not isinstance(value, int) or not 1 <= value <= 10_000:
-                raise ValueError(f"{name} is {value!r}. Use a whole number from 1 to 10000.")
+        check_count("layers", layers, 1, 10_000)
+        check_count("hidden", hidden, 1, 10_000)
         if isinstance(without, str) or not set(without) <= set(PARTS):
             raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
         self.layers = layers
@@ -125,8 +125,7 @@ class UnfoldedADMM(Unrolled):
 
 def _checked(tuning: Sequence[Sequence[float]]) -> list[list[float]]:
     for rho, *shares in tuning:
-        if isinstance(rho, bool) or not isinstance(rho, int | float) or not 0 < rho < math.inf:
-            raise ValueError(f"rho is {rho!r}. Use a finite positive number.")
+        check_number("rho", rho, "positive")
         if len(shares) != 2 or min(shares) < 0 or not 0 < sum(shares) < math.inf:
             raise ValueError(f"tuning has the shares {shares}. Give two, with a positive sum.")
     if not tuning:

@@ -8,6 +8,7 @@ from unfolded_admm.estimators.layer import Coefficients, Rule, State
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.rules import SoftRule
 from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import Constellation
 
 
@@ -26,8 +27,7 @@ class ExpectationPropagation(Unrolled):
         self, iterations: int = 20, signal_damping: float = 0.4, symbol_damping: float = 0.3
     ) -> None:
         super().__init__()
-        if isinstance(iterations, bool) or not isinstance(iterations, int) or iterations < 1:
-            raise ValueError(f"iterations is {iterations!r}. Use a whole number of 1 or more.")
+        check_count("iterations", iterations)
         dampings = {"signal_damping": signal_damping, "symbol_damping": symbol_damping}
         for name, value in dampings.items():
             if not isinstance(value, int | float) or not 0 < value < 1:

@@ -15,7 +15,7 @@ from unfolded_admm.detection import Calibration, Calibrator, Network, Statistics
 from unfolded_admm.evaluation import bit_error_report, points
 from unfolded_admm.evaluation.chains import UNQUANTISED, Chain, Chains
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Setting
-from unfolded_admm.simulation.scenario import check_count
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops
 

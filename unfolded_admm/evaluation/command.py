@@ -14,7 +14,8 @@ from unfolded_admm import configuration
 from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
 from unfolded_admm.evaluation.study import Block, Setting, Study
 from unfolded_admm.evaluation.table import write_results
-from unfolded_admm.simulation.scenario import Scenario, check_count
+from unfolded_admm.phy.checks import check_count
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
 _BLOCK_SAMPLES = 100 * 256 * 4  # 100 drops of the paper's scenario

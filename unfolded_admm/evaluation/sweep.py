@@ -16,8 +16,8 @@ from unfolded_admm.evaluation.study import Block, Measurements, Report, Setting
 from unfolded_admm.evaluation.summary import summarise
 from unfolded_admm.evaluation.tally import tally_blocks
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
-from unfolded_admm.simulation.scenario import check_count
 from unfolded_admm.simulation.uplink import Drops
 
 

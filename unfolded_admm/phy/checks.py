@@ -1,5 +1,6 @@
-"""Turn users' arguments into tensors, or say what is wrong with them."""
+"""Turn users' arguments into tensors, and say what is wrong with an argument."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,24 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy.quantisers import midpoints
+
+
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
+        span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}. Use a whole number {span}.")
+
+
+def check_number(name: str, value: object, sign: str = "") -> None:
+    """`sign` is "", "positive" or "non-negative"."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or not math.isfinite(value)
+        or (sign and value < 0)
+        or (sign == "positive" and value == 0)
+    ):
+        raise ValueError(f"{name} is {value!r}. Use a finite {sign + ' ' if sign else ''}number.")
 
 
 def numeric(name: str, value: Any) -> Tensor:

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.simulation.geometry import Geometry
-from unfolded_admm.simulation.scenario import Scenario, check_count, check_number
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
 

@@ -6,26 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.quantisers import MAX_BITS, gaussian_quantiser
-
-
-def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} is {value!r}. Use a whole number {span}.")
-
-
-def check_number(name: str, value: object, sign: str = "") -> None:
-    """`sign` is "", "positive" or "non-negative"."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or not math.isfinite(value)
-        or (sign and value < 0)
-        or (sign == "positive" and value == 0)
-    ):
-        raise ValueError(f"{name} is {value!r}. Use a finite {sign + ' ' if sign else ''}number.")
 
 
 def _check_decibels(name: str, value: Any) -> None:

@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy.checks import check_number
 from unfolded_admm.simulation.geometry import Geometry
-from unfolded_admm.simulation.scenario import Scenario, check_number
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
 USER_HEIGHT_M = 1.5

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.simulation.scenario import check_count
+from unfolded_admm.phy.checks import check_count
 
 SPLITS = ("train", "validation", "test")
 

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.quantisers import gaussian_quantiser
 from unfolded_admm.simulation.channels import ChannelModel, SalehValenzuela
 from unfolded_admm.simulation.geometry import draw_geometry
-from unfolded_admm.simulation.scenario import Scenario, check_count, check_number
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_number
 from unfolded_admm.simulation.geometry import Geometry
-from unfolded_admm.simulation.scenario import Scenario, check_number
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.storage.arrays.reading import read_arrays
 

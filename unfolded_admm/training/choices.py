@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded_admm.simulation.scenario import check_number
+from unfolded_admm.phy.checks import check_number
 
 
 def choose(name: str, value: Any, rng: np.random.Generator) -> Any:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from unfolded_admm.configuration import instantiate
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.simulation.scenario import Scenario, check_count, check_number
+from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.training.choices import choose, shares
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from unfolded_admm.simulation.scenario import check_count, check_number
+from unfolded_admm.phy.checks import check_count, check_number
 
 
 @dataclass(frozen=True)
