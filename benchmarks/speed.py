@@ -21,8 +21,8 @@ from torch import nn
 import unfolded_admm as ua
 from benchmarks.tune_peers import nmse_db
 from tests.estimators.dense import dense_for
-from unfolded_admm.estimators.coverage import OutsideTrainingWarning
 from unfolded_admm.estimators.ep import ExpectationPropagation
+from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
 from unfolded_admm.evaluation import style
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.simulation.scenario import Scenario
@@ -124,7 +124,7 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
         "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
     }
     best = best_times(jobs, rounds=5)
-    errors = {name: nmse_db(m(observation).signal, drops).item() for name, m in models.items()}
+    errors = {name: nmse_db(m(observation).signal, drops) for name, m in models.items()}
     print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
     for name, (job, _) in jobs.items():
         memory = "" if name == "dense classical" else f"{peak_megabytes(job):.0f}"

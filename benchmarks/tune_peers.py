@@ -9,9 +9,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from unfolded_admm import UnfoldedADMM
-from unfolded_admm.estimators.ep import ExpectationPropagation
-from unfolded_admm.phy import ofdm
+from unfolded_admm import metrics
+from unfolded_admm.estimators import ClassicalADMM, ExpectationPropagation
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
@@ -31,13 +30,8 @@ def validation_drops(count: int) -> list[Drops]:
     return [simulator.draw(count, Stream.of("validation", 1)) for simulator in simulators]
 
 
-def nmse_db(signal: Tensor, drops: Drops) -> Tensor:
-    """[..., B, L, S, D, N] to [...]."""
-    error, energy = (
-        ofdm.power(v).flatten(-4).sum(-1).double() @ drops.weight
-        for v in (signal - drops.signal, drops.signal)
-    )
-    return 10 * (error / energy).log10()
+def nmse_db(signal: Tensor, drops: Drops) -> float:
+    return metrics.nmse_db(signal, drops.signal, drops.weight)
 
 
 def tune_classical(bits: int, cases: list[Drops]) -> tuple[tuple[float, ...], float]:
@@ -48,9 +42,9 @@ def tune_classical(bits: int, cases: list[Drops]) -> tuple[tuple[float, ...], fl
     def score(row: tuple[float, ...]) -> float:
         if not sum(row[1:]):
             return float("inf")
-        model = UnfoldedADMM(tuning=[row])
+        model = ClassicalADMM(tuning=[row])
         pairs = zip(observations, cases, strict=True)
-        return sum(nmse_db(model(o).signal, drops).item() for o, drops in pairs) / len(cases)
+        return sum(nmse_db(model(o).signal, drops) for o, drops in pairs) / len(cases)
 
     best, before = (10.0, 1.0, 0.0), ()
     while best != before:
@@ -65,8 +59,10 @@ def tune_ep(cases: list[Drops]) -> None:
     """Mean NMSE at 1 and 3 bits by iteration, for each pair of dampings."""
     for dampings in itertools.product(*EP_DAMPINGS):
         model = ExpectationPropagation(EP_ITERATIONS, *dampings)
-        curves = [nmse_db(model.trace(d.observe(bits)), d) for d in cases for bits in (1, 3)]
-        mean = torch.stack(curves).mean(0)
+        curves = [
+            [nmse_db(s, d) for s in model.trace(d.observe(bits))] for d in cases for bits in (1, 3)
+        ]
+        mean = torch.tensor(curves).mean(0)
         shown = ", ".join(f"{n}: {mean[n - 1]:.3f}" for n in range(10, EP_ITERATIONS + 1, 10))
         print(f"ep, dampings {dampings}, dB after {shown}", flush=True)
 

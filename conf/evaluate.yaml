@@ -8,7 +8,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 checkpoint: null          # a model file or Lightning checkpoint; null: the shipped weights
-compiled: false           # take the tuned path
+compiled: false           # take the fast kernels
+imports: []               # modules that define the classes in model files
 drops: 1000
 seed: 0
 split: test               # tune on validation, and keep test for the figures that you report

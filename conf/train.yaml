@@ -11,7 +11,8 @@ defaults:
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
-compiled: false              # take the tuned path
+compiled: false              # take the fast kernels
+imports: []                  # modules that define the class in init
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_admm.simulation.uplink import Simulator
+from unfolded_admm.storage.loading import import_modules
 
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside the package; a checkout has it at the top.
@@ -31,6 +32,7 @@ def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | N
         # Lightning starts the other DDP ranks from the whole command line.
         sys.argv = command_line
         with plain_errors():
+            import_modules(plain(config.get("imports", [])))
             return task(config)
 
     with plain_errors():

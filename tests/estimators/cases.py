@@ -3,11 +3,11 @@
 import torch
 
 import unfolded_admm as ua
+from unfolded_admm import metrics
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 
-NAMES = ["benchmark", "lmmse", "classical", "classical_tuned", "ep", "unfolded"]
 SMALL = {"dft_size": 64, "data_subcarriers": 16, "pilot_subcarriers": 16}
 
 
@@ -25,10 +25,7 @@ def rebuilt(observation, double=False, **changes):
 
 
 def nmse_db(estimate, drops):
-    error, energy = (
-        v.abs().square().flatten(1).sum(1) for v in (estimate - drops.signal, drops.signal)
-    )
-    return 10 * ((drops.weight * error).sum() / (drops.weight * energy).sum()).log10().item()
+    return metrics.nmse_db(estimate, drops.signal, drops.weight)
 
 
 def assert_near(actual, expected, tolerance):

@@ -50,3 +50,19 @@ def test_the_tuned_values_beat_the_papers():
 def test_an_impossible_rho_is_named(rho):
     with pytest.raises(ValueError, match="rho is"):
         ua.UnfoldedADMM.classical(rho=rho)
+
+
+def test_the_classical_mode_is_still_an_unfolded_admm():
+    model = ua.UnfoldedADMM(3, tuning=[(2.0, 1.0, 0.0)])
+    assert isinstance(ua.load("classical"), ua.UnfoldedADMM)
+    assert model.layer_values() == {}
+    observation = draw().observe()
+    assert torch.equal(
+        model(observation).signal, ua.UnfoldedADMM.classical(3, 2.0)(observation).signal
+    )
+
+
+def test_the_plain_unfolding_beats_the_algorithm_that_it_unfolds():
+    drops = draw(32, adc_bits=2, dft_size=256, data_subcarriers=64, pilot_subcarriers=64)
+    paper, plain = (ua.load(n)(drops.observe()).signal for n in ("classical", "unfolded_plain"))
+    assert nmse_db(plain, drops) < nmse_db(paper, drops) - 5

@@ -1,4 +1,4 @@
-"""The tuned path, and other devices as far as they can be checked without one."""
+"""The kernels, and other devices as far as they can be checked without one."""
 
 import os
 import subprocess
@@ -8,15 +8,16 @@ import pytest
 import torch
 
 import unfolded_admm as ua
-from tests.estimators.cases import NAMES, assert_near, draw, nmse_db
+from tests.estimators.cases import assert_near, draw, nmse_db
+from unfolded_admm.estimators.registry import NAMES
 
 
-@pytest.mark.parametrize("name", ["classical", "unfolded"])
-def test_tuned_equals_eager_and_compiles_once(name):
+@pytest.mark.parametrize("name", ["ep", "unfolded"])
+def test_compiled_equals_eager_and_compiles_once(name):
     drops = draw(6, antennas=2, users=3)
     eager, tuned = ua.load(name), ua.load(name, compiled=True)
     expected, actual = (model(drops.observe()).signal for model in (eager, tuned))
-    assert not torch.equal(actual, expected), "the tuned path did not run"
+    assert not torch.equal(actual, expected), "the kernel did not run"
     assert nmse_db(actual, drops) == pytest.approx(nmse_db(expected, drops), abs=0.01)
     with torch.compiler.set_stance("fail_on_recompile"):
         for count, symbols, bits in (1, 1, 3), (11, 1, 1), (1, 3, 2), (2, 2, 5):
@@ -24,13 +25,13 @@ def test_tuned_equals_eager_and_compiles_once(name):
             assert_near(tuned(observation).signal, eager(observation).signal, 1e-2)
 
 
-def test_the_tuned_gradient_is_the_eager_one():
+def test_the_compiled_gradient_is_the_eager_one():
     drops, gradients = draw(adc_bits=2), []
     for compiled in False, True:
         model = ua.load("unfolded", compiled=compiled).truncated(3).requires_grad_()
         (model(drops.observe()).signal - drops.signal).abs().square().sum().log().backward()
-        gradients.append(model.learned.rows.grad)
-    assert not torch.equal(*gradients), "the tuned path did not run"
+        gradients.append(model.learned.biases.grad)
+    assert not torch.equal(*gradients), "the kernel did not run"
     assert_near(*gradients, 1e-2)
 
 
@@ -40,7 +41,7 @@ import warnings, torch, unfolded_admm as ua
 from tests.estimators.cases import draw
 warnings.simplefilter("always")
 o = draw().observe()
-for name in "classical", "unfolded":
+for name in "ep", "unfolded":
     assert torch.equal(ua.load(name, compiled=True)(o).signal, ua.load(name)(o).signal)
 """
     environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
@@ -55,7 +56,7 @@ for name in "classical", "unfolded":
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_on_a_device_whose_values_the_host_cannot_read(name):
     estimator = ua.load(name)
-    estimator = estimator.truncated(2) if isinstance(estimator, ua.UnfoldedADMM) else estimator
+    estimator = estimator.truncated(2) if hasattr(estimator, "truncated") else estimator
     estimate = estimator(draw(channel_error_db=-20.0).observe().to("meta"))
     assert estimate.signal.is_meta
     assert estimate.signal.shape == (4, 1, 1, 16, 4)

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import unfolded_admm as ua
-from tests.estimators.cases import NAMES, assert_near, draw, nmse_db, rebuilt
-from unfolded_admm.estimators import unrolled
+from tests.estimators.cases import assert_near, draw, nmse_db, rebuilt
+from unfolded_admm.estimators import problem
+from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.phy.constellations import NAMES as CONSTELLATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore:This observation is outside")
@@ -42,7 +43,7 @@ def test_a_drop_does_not_depend_on_its_batch_mates(estimator, observation):
 
 def test_chunks_and_the_order_of_batch_axes_do_not_matter(estimator, observation, monkeypatch):
     whole = estimator(observation).signal
-    monkeypatch.setattr(unrolled, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(problem, "_CHUNK_VALUES", 1)
     symbols_first = observation.map(lambda field, rank: field.movedim(2, 0) if rank else field)
     assert_near(estimator(symbols_first).signal.movedim(0, 2), whole, 1e-9)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import unfolded_admm as ua
-from unfolded_admm.estimators.coefficients import PARTS
+from unfolded_admm.estimators.unfolded import PARTS
 from unfolded_admm.evaluation.ablation import models_in
 from unfolded_admm.evaluation.study import Block, Setting
 from unfolded_admm.evaluation.style import save_figure

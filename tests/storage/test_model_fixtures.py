@@ -35,3 +35,25 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path, capsys):
     train(OmegaConf.merge(compose("train"), recipe), tmp_path)
     assert "after step 3 of 6" in capsys.readouterr().out
     assert torch.load(last, weights_only=True)["global_step"] == 6
+    # Version 0.1.0 ended this run with these weights, so Adam's moments came across too.
+    expected = ua.load(FIXTURES / "model_v1_resumed.pt").learned.state_dict()
+    torch.testing.assert_close(ua.load(last).learned.state_dict(), expected, rtol=0, atol=2e-4)
+
+
+def test_a_version_1_state_dict_loads_inside_a_users_module():
+    record = torch.load(FIXTURES / "model_v1.pt", weights_only=True)
+    own = torch.nn.Sequential(ua.UnfoldedADMM(**record["architecture"]))
+    own.load_state_dict({f"0.{name}": weight for name, weight in record["weights"].items()})
+    assert torch.equal(
+        own[0].learned.logarithms["temperature"], record["weights"]["learned.rows"][:, 6]
+    )
+
+
+@pytest.mark.parametrize("name", ["benchmark", "lmmse", "classical", "classical_tuned", "ep"])
+def test_a_version_1_file_of_a_peer_is_that_peer(name):
+    arguments = dict(np.load(FIXTURES / "model_v1_output.npz"))
+    del arguments["signal"]
+    signals = [
+        ua.load(n)(ua.Observation(**arguments)).signal for n in (name, FIXTURES / f"{name}_v1.pt")
+    ]
+    assert torch.equal(*signals)

@@ -2,18 +2,19 @@ import os
 import pickle
 import random
 import zipfile
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 import unfolded_admm as ua
-from unfolded_admm.estimators.coverage import coverage
 from unfolded_admm.estimators.ep import ExpectationPropagation
+from unfolded_admm.estimators.learning.coverage import coverage
+from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
-from unfolded_admm.storage.loading import NAMED
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def disturbed(model):
 @pytest.mark.parametrize(
     "make",
     [
-        *NAMED.values(),
+        *(partial(ua.load, name) for name in NAMES),
         lambda: ua.UnfoldedADMM.classical(layers=3, rho=np.float64(2.5)),
         lambda: ExpectationPropagation(iterations=2, signal_damping=np.float64(0.7)),
         lambda: disturbed(ua.UnfoldedADMM(layers=3)).truncated(2),
@@ -56,7 +57,7 @@ def test_a_saved_estimator_gives_the_same_estimate(make, observation, tmp_path):
     torch.testing.assert_close(loaded.state_dict(), estimator.state_dict(), rtol=0, atol=0)
     assert not loaded.training
     assert not loaded(observation).signal.requires_grad
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
     assert b"unfolded_admm" not in path.read_bytes()
 
 
@@ -161,7 +162,7 @@ def test_a_small_file_that_inflates_is_refused(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2, newer .* Upgrade"),
+        ({"version": 3}, "version 3, newer .* Upgrade"),
         ({"version": "1"}, "not an unfolded-admm model"),
         ({"estimator": "os.system"}, "does not describe a model"),
         ({"architecture": {"layers": 10**9}}, "at most 1000"),
@@ -179,6 +180,6 @@ def test_a_record_that_cannot_be_built_is_refused(path, change, message):
 
 
 def test_a_newer_checkpoint_says_so(path):
-    torch.save({"unfolded_admm": {"format": "unfolded-admm checkpoint", "version": 2}}, path)
-    with pytest.raises(ValueError, match="version 2, newer"):
+    torch.save({"unfolded_admm": {"format": "unfolded-admm checkpoint", "version": 3}}, path)
+    with pytest.raises(ValueError, match="version 3, newer"):
         ua.load(path)

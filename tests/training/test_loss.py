@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from unfolded_admm.metrics import nmse_db
 from unfolded_admm.training.loss import layered_loss, mean_error
-from unfolded_admm.training.validation import nmse_db, summarise
+from unfolded_admm.training.validation import summarise
 
 
 def test_earlier_layers_share_their_weight():
@@ -32,9 +33,9 @@ def test_the_error_is_free_of_units_and_never_zero(unit):
 
 def test_validation_nmse_uses_the_importance_weights():
     signal = torch.ones(2, 1, 1, 4, 1, dtype=torch.complex64)
-    batch = SimpleNamespace(signal=signal, weight=torch.tensor([1.0, 9.0], dtype=torch.float64))
+    weight = torch.tensor([1.0, 9.0], dtype=torch.float64)
     estimate = signal * torch.tensor([0.0, 1.0]).view(2, 1, 1, 1, 1)
-    assert nmse_db(estimate, batch) == pytest.approx(-10)
+    assert nmse_db(estimate, signal, weight) == pytest.approx(-10)
 
 
 def test_scores_are_averaged_by_part_and_the_worst_is_kept():

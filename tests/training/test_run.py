@@ -8,7 +8,7 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_admm as ua
-from unfolded_admm.estimators import compiling
+from unfolded_admm.estimators import kernels
 from unfolded_admm.training.data import UplinkData
 
 
@@ -136,11 +136,11 @@ def test_compiled_reaches_every_step_and_validation(run, tmp_path, monkeypatch):
     with_gradient = []
     # The stand-in answers None, so the layers run eagerly.
     monkeypatch.setattr(
-        compiling, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
+        kernels, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
     )
     run(tmp_path, "compiled=true", "steps=2")
-    # Two validation batches, two steps of two sub-batches, and the validation again.
-    assert with_gradient == [False] * 2 + [True] * 4 + [False] * 2
+    # Three layers each in two validation batches, two steps of two sub-batches, and validation.
+    assert with_gradient == [False] * 6 + [True] * 12 + [False] * 6
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):

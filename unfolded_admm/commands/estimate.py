@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from unfolded_admm import metrics
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners, warn
 from unfolded_admm.consistency.check import check_consistency
 from unfolded_admm.estimators.benchmark import Benchmark
@@ -19,7 +20,7 @@ from unfolded_admm.storage.arrays.writing import check_output, write_arrays
 from unfolded_admm.storage.captures.capture import Capture
 from unfolded_admm.storage.captures.options import CaptureOptions
 from unfolded_admm.storage.captures.reading import read_capture
-from unfolded_admm.storage.loading import load
+from unfolded_admm.storage.loading import import_modules, load
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -28,6 +29,7 @@ def main(argv: list[str] | None = None) -> None:
         check_output(
             arguments.output, arguments.force, [arguments.capture, Path(arguments.estimator)]
         )
+        import_modules(arguments.imports)
         estimator = load(arguments.estimator, compiled=arguments.compiled)
         options = {field.name: getattr(arguments, field.name) for field in fields(CaptureOptions)}
         capture = read_capture(arguments.capture, CaptureOptions(**options))
@@ -59,7 +61,7 @@ def estimate_capture(
     values = count * len(capture.data_subcarriers) * (antennas + users)
     check_size("The output", values * max(capture.arrays["samples"].itemsize, 8))
     results: dict[str, np.ndarray] = {}
-    errors, energy = np.zeros(2), 0.0
+    errors, energy = torch.zeros(2, dtype=torch.float64), torch.zeros(1, dtype=torch.float64)
     with tqdm(total=count, unit="symbol", leave=False) as progress:
         for chunk in capture.chunks():
             observation = capture.observation(chunk)
@@ -71,14 +73,14 @@ def estimate_capture(
                         results[name] = np.empty(capture.batch_shape + part.shape[-2:], part.dtype)
                     results[name][chunk] = part
             if capture.clean_signal is not None:
-                clean = capture.clean_signal[chunk].astype(complex)
-                signals = results["signal"][chunk], Benchmark()(observation).signal.numpy()
-                errors += [np.linalg.norm(signal - clean) ** 2 for signal in signals]
-                energy += float(np.linalg.norm(clean)) ** 2
+                clean = torch.from_numpy(capture.clean_signal[chunk].astype(complex))[None]
+                signals = estimate.signal, Benchmark()(observation).signal
+                errors += torch.cat([metrics.energy(signal - clean) for signal in signals])
+                energy += metrics.energy(clean)
             progress.update(observation.batch_shape.numel())
     if capture.clean_signal is not None and not energy:
         warn("clean_signal is all zeros, so there is no NMSE.")
-    return results, (10 * np.log10(errors / energy)).tolist() if energy else []
+    return results, [metrics.ratio_db(error, energy) for error in errors] if energy else []
 
 
 def _summary(capture: Capture) -> str:
@@ -104,7 +106,15 @@ def _parser() -> argparse.ArgumentParser:
     add_output_flags(parser)
     add = parser.add_argument
     add("--estimator", default="unfolded", metavar="NAME_OR_PATH", help="default: unfolded")
-    add("--compiled", action="store_true", help="take the tuned path, which has a warm-up")
+    add("--compiled", action="store_true", help="take the fast kernels, which have a warm-up")
+    add(
+        "--import",
+        action="append",
+        default=[],
+        dest="imports",
+        metavar="MODULE",
+        help="the module that defines a model file's class",
+    )
     add("--no-check", action="store_true", help="skip the consistency check")
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--index-base", type=int, choices=[0, 1], help="the number of the DC bin")

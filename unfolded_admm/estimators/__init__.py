@@ -1,1 +1,21 @@
-"""Estimators of the clean signal at one access point."""
+"""Estimators: from an access point's quantised samples to its clean signal."""
+
+from unfolded_admm.estimators.admm import ClassicalADMM, PlainUnfolding, TunedADMM
+from unfolded_admm.estimators.benchmark import Benchmark
+from unfolded_admm.estimators.ep import ExpectationPropagation
+from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
+from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.estimators.registry import Estimator
+from unfolded_admm.estimators.unfolded import UnfoldedADMM
+
+__all__ = [
+    "Benchmark",
+    "BussgangLMMSE",
+    "ClassicalADMM",
+    "Estimator",
+    "ExpectationPropagation",
+    "OutsideTrainingWarning",
+    "PlainUnfolding",
+    "TunedADMM",
+    "UnfoldedADMM",
+]

@@ -1,21 +1,24 @@
-"""The ADMM as a module, in its classical and its trainable mode."""
+"""The ADMM of Demir and Björnson, and its plain unfolding. The letters are the paper's.
+
+Ö. T. Demir and E. Björnson, "Joint Impact of ADC and Fronthaul Quantization in Cell-Free Massive
+MIMO-OFDM Uplink".
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from unfolded_admm.estimators.coefficients import PARTS, LearnedCoefficients
-from unfolded_admm.estimators.coverage import Coverage, warn_if_outside
-from unfolded_admm.estimators.layer import Coefficients, Rule, State
+from unfolded_admm.estimators.blocks import cells, linear, symbols
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.learning.values import Start, by_layer
 from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.estimators.rules import HardRule, SoftRule
 from unfolded_admm.estimators.unrolled import Unrolled
-from unfolded_admm.phy.checks import check_count, check_number
-from unfolded_admm.phy.constellations import Constellation
-from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_number
+from unfolded_admm.phy.quantisers import bussgang
 
 # (ρ, share of the noise power, share of the ADC input power) at 1 to 8 ADC bits. The last two
 # add up to the unit of power. From `benchmarks/tune_peers.py`.
@@ -31,103 +34,161 @@ _TUNED = (
 )
 
 
-class UnfoldedADMM(Unrolled):
-    """The ADMM of Demir and Björnson, unrolled. Maps an `Observation` to an `Estimate`.
+class XUpdate(NamedTuple):
+    """x = (unit I + AᴴA)⁻¹ (unit b + Aᴴ (z - p)). The paper's unit of power is the noise."""
+
+    channel: linear.Channel
+    gain: Tensor
+    lean: Tensor
+
+    @classmethod
+    def of(cls, channel: linear.Channel, unit: Tensor) -> "XUpdate":
+        noise = unit + channel.mismatch
+        gain = linear.wiener_filter(channel.response, channel.on_data(noise))
+        return cls(channel, gain, channel.mismatch / noise)
+
+    def __call__(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """x, and A x + p. With an imperfect channel, the latter leans back towards z."""
+        c = self.channel
+        r = ofdm.to_frequency(z) - c.pilots
+        x = b + linear.times(self.gain, c.on_data(r) - linear.times(c.response, b))
+        residual = c.with_data(r, c.on_data(r) - linear.times(c.response, x))
+        return x, z - ofdm.to_time((1 - self.lean) * residual)
+
+
+class Step(NamedTuple):
+    """What an iteration is free to choose. The paper has one ρ, hard projections and steps of 1."""
+
+    rho_1: Value  # the penalty on t = z
+    rho_3: Value  # the penalty on z = A x + p
+    project_symbols: Callable[[Tensor], Tensor]
+    project_cells: Callable[[Tensor], Tensor]
+    update_x: XUpdate
+    dual_steps: Sequence[Value] = (1.0, 1.0, 1.0)
+
+
+class State(NamedTuple):
+    symbols: Tensor  # x
+    signal: Tensor  # A x + p
+    t: Tensor
+    u1: Tensor
+    u2: Tensor
+    u3: Tensor
+    step: Step | None = None  # where it is the same in all iterations
+
+
+def iteration(y: Tensor, s: State, step: Step) -> State:
+    """One ADMM iteration, in the paper's order."""
+    rho_1, rho_3, (eta_1, eta_2, eta_3) = step.rho_1, step.rho_3, step.dual_steps
+    z = (y + rho_1 * (s.t + s.u1) + rho_3 * (s.signal - s.u3)) * (1 / (1 + rho_1 + rho_3))
+    b = step.project_symbols(s.symbols - s.u2)
+    t = step.project_cells(z - s.u1)
+    x, signal = step.update_x(b + s.u2, z + s.u3)
+    u1 = s.u1 + eta_1 * (t - z)
+    u2 = s.u2 + eta_2 * (b - x)
+    u3 = s.u3 + eta_3 * (z - signal)
+    return State(x, signal, t, u1, u2, u3, s.step)
+
+
+def first_state(p: Problem) -> State:
+    """x = 0, t = y, and all duals 0."""
+    zero = torch.zeros_like(p.cells.low)
+    x = zero.new_zeros(*zero.shape[:-2], *p.channel.response.shape[-3::2])
+    return State(x, zero + ofdm.to_time(p.channel.pilots), zero + p.y, zero, x, zero)
+
+
+class ClassicalADMM(Unrolled, name="classical"):
+    """The paper's algorithm.
 
     Args:
         layers: the number of iterations.
-        hidden: the width of the networks that adapt each layer to the drop and the user.
-        without: learned parts to leave out, from `PARTS`.
-        tuning: set by `classical` and `classical_tuned`; leave it out to get the trainable mode.
+        tuning: rows of (ρ, share of the noise power, share of the ADC input power) for 1, 2, ...
+            ADC bits; the shares make up the unit of power. With one row the channel is taken as
+            exact, as in the paper.
     """
 
     def __init__(
-        self,
-        layers: int = 20,
-        *,
-        hidden: int = 16,
-        without: Sequence[str] = (),
-        tuning: Sequence[Sequence[float]] | None = None,
+        self, layers: int = 20, tuning: Sequence[Sequence[float]] = ((10.0, 1.0, 0.0),)
     ) -> None:
-        super().__init__()
-        check_count("layers", layers, 1, 10_000)
-        check_count("hidden", hidden, 1, 10_000)
-        if isinstance(without, str) or not set(without) <= set(PARTS):
-            raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
-        self.layers = layers
-        self.trained_on: Coverage | None = None
-        self.architecture: dict[str, Any] = {"layers": layers}
-        self.learned: LearnedCoefficients | None = None
-        self._tuning = [] if tuning is None else _checked(tuning)
-        if tuning is None:
-            self.architecture |= {"hidden": hidden, "without": [str(part) for part in without]}
-            self.learned = LearnedCoefficients(layers, hidden, without)
-        else:
-            self.architecture["tuning"] = self._tuning
-            self._trusts_channel = len(self._tuning) == 1
+        super().__init__(layers)
+        for rho, *shares in tuning:
+            check_number("rho", rho, "positive")
+            if len(shares) != 2 or min(shares) < 0 or not 0 < sum(shares) < math.inf:
+                raise ValueError(f"tuning has the shares {shares}. Give two, with a positive sum.")
+        if not tuning:
+            raise ValueError("tuning is empty. Use UnfoldedADMM.classical().")
+        self.tuning = [[float(value) for value in row] for row in tuning]
+        self.trusts_channel = len(tuning) == 1
 
-    @classmethod
-    def classical(cls, layers: int = 20, rho: float = 10.0) -> Self:
-        """The paper's algorithm, in units of the noise power. It takes the channel as exact."""
-        return cls(layers, tuning=[(rho, 1.0, 0.0)])
+    def start(self, p: Problem) -> State:
+        bits = round(math.log2(p.levels.shape[-1]))
+        rho, of_noise, of_input = self.tuning[min(bits, len(self.tuning)) - 1]
+        unit = of_noise * p.channel.noise_power + of_input * p.input_power.mean(-1, keepdim=True)
+        step = Step(
+            rho_1=rho,
+            rho_3=rho,
+            project_symbols=lambda values: symbols.nearest(values, p.constellation),
+            project_cells=lambda values: cells.clip(values, p.cells),
+            update_x=XUpdate.of(p.channel, unit),
+        )
+        return first_state(p)._replace(step=step)
 
-    @classmethod
-    def classical_tuned(cls, layers: int = 20) -> Self:
-        """The paper's algorithm with ρ and the units searched for each ADC resolution."""
-        return cls(layers, tuning=_TUNED)
+    def layer(self, p: Problem, s: State, index: int) -> State:
+        assert s.step is not None
+        return iteration(p.y, s, s.step)
 
-    def forward(self, observation: Observation) -> Estimate:
-        if self.trained_on is not None and not self.training:
-            warn_if_outside(self.trained_on, observation)
-        estimate = super().forward(observation)
-        # Hard decisions cannot be taken out of an estimate again.
-        return replace(estimate, evidence=None) if self.learned is None else estimate
 
-    def truncated(self, layers: int) -> Self:
-        """A cheaper copy that stops after `layers` layers."""
-        model = type(self)(**{**self.architecture, "layers": layers})
-        if layers > self.layers:
-            raise ValueError(f"layers is {layers}, but the model has {self.layers}. Ask for fewer.")
-        weights = {
-            k: v[:layers] if k == "learned.rows" else v for k, v in self.state_dict().items()
-        }
-        model.load_state_dict({k: v.clone() for k, v in weights.items()}, assign=True)
-        model.requires_grad_(any(weight.requires_grad for weight in self.parameters()))
-        model.trained_on, model.compiled = self.trained_on, self.compiled
-        return model.train(self.training)
+class TunedADMM(ClassicalADMM, name="classical_tuned"):
+    """The paper's algorithm with ρ and the units searched for each ADC resolution."""
+
+    def __init__(self, layers: int = 20) -> None:
+        super().__init__(layers, _TUNED)
+
+
+class PlainUnfolding(Unrolled, name="unfolded_plain"):
+    """The paper's iteration with soft projections, and the values of `VALUES` for each layer."""
+
+    # `floor` below is the noise power plus 0.3 of the ADC's distortion.
+    VALUES: ClassVar[dict[str, Start]] = {
+        "rho_cells": 3.0,
+        "rho_model": 3.0,  # x = 0 says nothing, so the first layer has 0
+        "rho_symbols": 2.0,  # in units of `floor`
+        "temperature": lambda layer: 2 * 0.9**layer,  # in level spacings
+        "symbol_gain": 1.0,
+        "clip_width": 0.5,  # in units of √floor
+        "dual_step_1": 0.3,
+        "dual_step_2": 0.1,
+        "dual_step_3": 0.3,
+    }
+
+    def __init__(self, layers: int = 20) -> None:
+        super().__init__(layers)
+        self.logarithms: nn.ParameterDict = by_layer(self.VALUES, layers)
+
+    def start(self, p: Problem) -> State:
+        return first_state(p)
+
+    def layer(self, p: Problem, s: State, index: int) -> State:
+        return iteration(p.y, s, self.step(p, index))
+
+    def step(self, p: Problem, index: int) -> Step:
+        v = {name: logs[index].to(p.scale).exp() for name, logs in self.logarithms.items()}
+        adc = bussgang(p.levels, p.thresholds, p.input_power.mean(-1))
+        floor = p.channel.noise_power + 0.3 * (adc.gain * adc.distortion_power)[..., None]
+        temperature = v["temperature"] * p.constellation.spacing
+
+        def project_symbols(values: Tensor) -> Tensor:
+            seen = Message(values, temperature)
+            return v["symbol_gain"] * symbols.posterior(seen, p.constellation).mean
+
+        return Step(
+            rho_1=v["rho_cells"],
+            rho_3=v["rho_model"] * (index > 0),
+            project_symbols=project_symbols,
+            project_cells=lambda z: cells.soft_clip(z, p.cells, v["clip_width"] * floor.sqrt()),
+            update_x=XUpdate.of(p.channel, v["rho_symbols"] * floor),
+            dual_steps=[v[f"dual_step_{i}"] for i in (1, 2, 3)],
+        )
 
     def layer_values(self) -> dict[str, Tensor]:
-        """The learned values by name, each [layers]; empty in the classical mode."""
-        return {} if self.learned is None else self.learned.layer_values()
-
-    def _rule(self, constellation: Constellation) -> Rule:
-        if self.learned is None:
-            return HardRule(constellation)
-        return SoftRule(constellation, noisy_cell="noisy_cell" not in self.learned.without)
-
-    def _schedule(self, levels: Tensor) -> Sequence[Tensor]:
-        if self.learned is None:
-            return [levels.new_full((), self._tuned_for(levels)[0])] * self.layers
-        return [row.clone() for row in self.learned.rows.to(levels)]
-
-    def _coefficients(self, problem: Problem, s: State, entry: Tensor) -> Coefficients:
-        if self.learned is None:
-            return Coefficients(rho_signal=entry)
-        return self.learned(problem, s, entry)
-
-    def _unit_shares(self, levels: Tensor) -> Tensor | None:
-        return levels.new_tensor(self._tuned_for(levels)[1:]) if self.learned is None else None
-
-    def _tuned_for(self, levels: Tensor) -> list[float]:
-        bits = round(math.log2(levels.shape[-1]))
-        return self._tuning[min(bits, len(self._tuning)) - 1]
-
-
-def _checked(tuning: Sequence[Sequence[float]]) -> list[list[float]]:
-    for rho, *shares in tuning:
-        check_number("rho", rho, "positive")
-        if len(shares) != 2 or min(shares) < 0 or not 0 < sum(shares) < math.inf:
-            raise ValueError(f"tuning has the shares {shares}. Give two, with a positive sum.")
-    if not tuning:
-        raise ValueError("tuning is empty. Use UnfoldedADMM.classical().")
-    return [[float(value) for value in row] for row in tuning]
+        return {name: logs.detach().exp() for name, logs in self.logarithms.items()}

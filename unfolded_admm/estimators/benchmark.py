@@ -1,12 +1,11 @@
 """The paper's benchmark: no reconstruction at all."""
 
-from torch import nn
-
+from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Estimate, Observation
 
 
-class Benchmark(nn.Module):
+class Benchmark(Estimator, name="benchmark"):
     """The DFT of the ADC output, on the data subcarriers."""
 
     def forward(self, observation: Observation) -> Estimate:

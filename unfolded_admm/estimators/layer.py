@@ -1,129 +1,111 @@
-"""One ADMM iteration. The classical mode, the trainable mode and expectation propagation run it.
+"""One layer of expectation propagation between the ADC, the linear model and the constellation."""
 
-The x-update and the projections exchange two things. A *query* is what gets projected, and a
-*target* is what the x-update fits. In the paper's letters, less the pilots:
-
-    symbol_query = x - u2        symbol_target = b + u2
-    signal_query = A x - u3      signal_target = z + u3
-
-So the paper's new target b + u2 lies halfway between the old one and the reflection 2 b - query.
-A `Rule` says how to reflect and how far to step. `docs/method.md` has the derivation.
-"""
-
-from typing import NamedTuple, Protocol
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.compiling import stored
+from unfolded_admm.estimators import kernels
+from unfolded_admm.estimators.blocks import cells, linear, symbols
+from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp
 from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.estimators.spectrum import Spectrum
-
-
-class Message(NamedTuple):
-    """A value and its variance. A target's variance is the reciprocal of its penalty ρ."""
-
-    mean: Tensor
-    variance: Tensor
+from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.phy import ofdm
 
 
 class State(NamedTuple):
-    """Time is [B, N, 2M] with variances [B, 1, 1]; symbols are [B, 2, K, D] with [B, K, D]."""
+    """The ADC's messages are in time, [B, S, M, N] with variances [B, S, 1, 1]. The
+    constellation's are [B, S, D, K], with a variance for each symbol."""
 
-    signal_query: Message
-    signal_target: Message
-    symbol_query: Message
-    symbol_target: Message
-    memory: tuple[Tensor, ...]  # what the rule's cell projection keeps between layers
-    x: Tensor
-    r: Tensor  # the signal target on the data subcarriers, [B, 2, N, D]
-    output: Tensor  # the estimate so far, like r
-
-
-Value = Tensor | float
-
-
-class Coefficients(NamedTuple):
-    """A layer's values. The defaults are the paper's."""
-
-    # [B, 1, 1]
-    softness: Value = 1.0  # factor on the variance that the cell projection assumes
-    cell_gain: Value = 1.0  # factor on the cell projection's move
-    rho_signal: Value = 1.0  # factor on the signal's penalty
-    signal_step: Value = 1.0  # the odds of the new target against the old: 1 is halfway
-    dual_gain: Value = 1.0  # factor on u3
-    output_step: Value = 1.0  # the share of this layer's G x in the output
-    # [B, K, 1]
-    temperature: Value = 1.0  # factor on the variance that the symbol projection assumes
-    symbol_gain: Value = 1.0  # factor on the symbol reflection's overshoot
-    rho_symbol: Value = 1.0
-    symbol_step: Value = 1.0
+    channel: linear.Channel
+    to_adc: Message
+    from_adc: Message
+    to_symbols: Message
+    from_symbols: Message
+    surprise: Tensor  # of the cells; see `cells.Update`
+    symbols: Tensor
+    signal: Tensor  # the estimate so far, in time
+    conditions: Tensor | None = None  # what learned values depend on and no layer changes
 
 
-class Rule(Protocol):
-    def start(self, problem: Problem) -> State: ...
+class Values(SimpleNamespace):
+    """A layer's values by name: numbers, or tensors [B, S, 1, 1 or K]. Those here are exact EP."""
 
-    def reflect_signal(
-        self, problem: Problem, s: State, c: Coefficients
-    ) -> tuple[Message, tuple[Tensor, ...]]:
-        """The new signal target, and the new memory."""
-
-    def reflect_symbols(self, s: State, c: Coefficients) -> Message: ...
-
-    def limit(self, residual: Tensor, variance: Tensor) -> Tensor:
-        """The x-update's residual r - G x, as far as the rule believes it."""
-
-    def dual_weight(self, slope: Tensor) -> Value:
-        """The weight of u3 in the query, given the x-update's mean ∂(A x)/∂(target)."""
+    softness = 1.0  # factor on the variance that the cells assume
+    cell_gain = 1.0  # factor on the cells' move
+    rho_signal = 1.0  # factor on the precision of the cells' message
+    dual_gain = 1.0  # factor on the Onsager term of the message to the cells
+    output_step = 1.0  # this layer's share in the output
+    temperature = 1.0  # factor on the variance that the constellation assumes
+    symbol_gain = 1.0  # factor on the Onsager term of the constellation's message
+    rho_symbol = 1.0  # factor on its precision
+    signal_step = symbol_step = 1e6  # the odds of a new message against the old
 
 
-def layer(problem: Problem, s: State, c: Coefficients, rule: Rule) -> State:
-    channel = problem.channel
+class MessagePassing(Unrolled):
+    """A subclass gives `values`, and may replace any block."""
 
-    # Project, and step the targets. The surer of old and new counts more; for symbols, a little.
-    z, memory = rule.reflect_signal(problem, s, c)
-    z = _step(s.signal_target, z, c.signal_step * s.signal_target.variance / z.variance)
-    b = rule.reflect_symbols(s, c)
-    surer = (s.symbol_target.variance / b.variance).sqrt().sqrt()
-    b = _step(s.symbol_target, b, c.symbol_step * surer)
-    w, lam = z.variance, b.variance
+    def values(self, p: Problem, s: State, index: int) -> Values:
+        raise NotImplementedError
 
-    # x = (ρ_b + ρ_z AᴴA)⁻¹ (ρ_b b + ρ_z Aᴴ z), subcarrier by subcarrier.
-    spectrum = Spectrum.of(z.mean, problem.data_index)
-    r = spectrum.on_data()
-    fit = channel.solver.solve(r, w + channel.mismatch, b.mean, lam)
-    x = b.mean + lam[:, None] * fit.step
+    def start(self, p: Problem) -> State:
+        pilots = torch.zeros_like(p.cells.low) + ofdm.to_time(p.channel.pilots)
+        power = p.data_power.mean(-1, keepdim=True).expand(*pilots.shape[:-2], 1, 1)
+        x = pilots.new_zeros(*pilots.shape[:-2], *p.channel.response.shape[-3::2])
+        return State(
+            channel=p.channel,
+            to_adc=Message(pilots, power),
+            from_adc=Message(pilots, torch.full_like(power, UNKNOWN)),
+            to_symbols=Message(x, torch.full_like(x.real, UNKNOWN)),
+            from_symbols=Message(x, torch.ones_like(x.real)),
+            surprise=torch.ones_like(power),
+            symbols=x,
+            signal=pilots,
+        )
 
-    # What the channel estimate misses can be seen in the samples alone, so lean back on them.
-    lean = channel.mismatch / (w + channel.mismatch)
-    pilot_lean = stored(channel.pilot_mismatch / (w + channel.pilot_mismatch))
-    residual = (1 - lean[:, None]) * rule.limit(fit.residual, w + channel.mismatch)
-    output = s.output + _for_both_parts(c.output_step) * (r - residual - s.output)
+    def layer(self, p: Problem, s: State, index: int) -> State:
+        v = self.values(p, s, index)
+        adc, from_symbols = self.adc_block(p, s, v), self.symbol_block(p, s, v)
 
-    # The dual updates: each query is the fit, pushed away from its target.
-    leverage = fit.leverage.clamp_min(1e-8)
-    explained = lam * leverage
-    symbol_query = Message(
-        b.mean + fit.step / leverage[:, None], (1 - explained).clamp_min(1e-6) / leverage
-    )
-    antennas, data_bins = r.shape[2:]
-    data_slope = (1 - lean) * explained.sum((1, 2), keepdim=True) / antennas + lean * data_bins
-    kappa = rule.dual_weight(data_slope / spectrum.dft_size + pilot_lean.mean(-1, keepdim=True))
-    push = stored(kappa * c.dual_gain * torch.ones_like(w))
-    query = spectrum.in_time(r - (1 + push[:, None]) * residual, pilot_lean * (1 + push) - push)
-    return State(Message(query, kappa * w), z, symbol_query, b, memory, x, r, output)
+        # The surer of the old and the new message counts more; for symbols, a little.
+        surer = s.from_adc.variance / adc.message.variance
+        from_adc = damp(s.from_adc, adc.message, v.signal_step * surer)
+        surer = (s.from_symbols.variance / from_symbols.variance).sqrt().sqrt()
+        from_symbols = damp(s.from_symbols, from_symbols, v.symbol_step * surer)
 
+        fit = self.linear_block(s.channel, from_adc, from_symbols, v)
+        return s._replace(
+            to_adc=fit.to_adc,
+            from_adc=from_adc,
+            to_symbols=fit.to_symbols,
+            from_symbols=from_symbols,
+            surprise=adc.surprise,
+            symbols=fit.symbols,
+            signal=s.signal + v.output_step * (fit.signal - s.signal),
+        )
 
-def _step(old: Message, new: Message, odds: Tensor) -> Message:
-    """Blend two targets, at `odds` for the new one."""
-    rest = 1 / (1 + odds)
-    share = stored(odds * rest)
-    share = share[:, None] if old.mean.ndim > share.ndim else share
-    return Message(
-        stored(old.mean + share * (new.mean - old.mean)),
-        stored((old.variance + odds * new.variance) * rest),
-    )
+    def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
+        prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness)
+        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, self.cell_moments)
+        # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
+        variance = adc.message.variance * adc.surprise.clamp_min(1) / v.rho_signal
+        return adc._replace(message=Message(adc.message.mean, variance))
 
+    def symbol_block(self, p: Problem, s: State, v: Values) -> Message:
+        seen = Message(s.to_symbols.mean, s.to_symbols.variance * v.temperature)
+        mean, variance = symbols.extrinsic(seen, self.symbol_moments(p, seen), v.symbol_gain)
+        return Message(mean, variance / v.rho_symbol)
 
-def _for_both_parts(value: Value) -> Value:
-    return value[:, None] if isinstance(value, Tensor) else value
+    def linear_block(
+        self, channel: linear.Channel, from_adc: Message, from_symbols: Message, v: Values
+    ) -> linear.Fit:
+        return linear.extrinsic(channel, from_adc, from_symbols, v.dual_gain)
+
+    def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """The soft projection onto the cells, in units of the prior's deviation."""
+        return (kernels if self.compiled else cells).truncated_gaussian(low, high)
+
+    def symbol_moments(self, p: Problem, seen: Message) -> Message:
+        """The soft projection onto the constellation."""
+        return symbols.posterior(seen, p.constellation)

@@ -1,113 +1,117 @@
-"""An observation in the layout and the units that the layers work in."""
+"""An input as the blocks see it: in the ADC's units, and in chunks with the batch axes [B, S].
+
+B counts links, and S the OFDM symbols that share one.
+"""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from unfolded_admm.estimators.compiling import stored
-from unfolded_admm.estimators.conditions import conditions
-from unfolded_admm.estimators.planar import Matrix
-from unfolded_admm.estimators.solvers import FixedSolver, Solver, adaptive_solver
-from unfolded_admm.estimators.units import UnitLink
-from unfolded_admm.phy.link import Link
+from unfolded_admm.estimators.blocks.cells import Cells
+from unfolded_admm.estimators.blocks.linear import Channel
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.constellations import Constellation, constellation_named
+from unfolded_admm.phy.observation import Observation
 
-# Stands for an outer cell's width. Signals are of order 1.
-_UNBOUNDED = 1e3
-
-
-class Channel(NamedTuple):
-    """What all OFDM symbols on one link share. Time is [B, N, 2M], real and imaginary in turn."""
-
-    solver: Solver
-    pilots: Tensor  # p, in time
-    noise_power: Tensor  # [B, 1, 1]
-    unit: Tensor  # [B, 1, 1], the classical mode's unit of power
-    data_power: Tensor  # [B, 1, 1], of A x, per sample
-    mismatch: Tensor  # [B, 1, 1], the power that the channel estimate misses on a data bin
-    pilot_mismatch: Tensor  # [B, 1, 2M], and on the other bins
-    conditions: Tensor | None  # [B, CONDITIONS]; the classical mode has none
+# A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
+LEAST_NOISE = 1e-10
+# Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
+_CHUNK_VALUES = 3 << 20
 
 
 class Problem(NamedTuple):
-    """A batch of OFDM symbols. The pilots' part p is subtracted from y and from the cells."""
-
+    scale: Tensor  # [B, 1, 1, 1], the user's units per unit here; the ADC's input is of order 1
+    y: Tensor  # the ADC's output, complex [B, S, M, N]
+    cells: Cells
+    levels: Tensor  # [B, 1, 1, Q]
+    thresholds: Tensor  # [B, 1, 1, Q-1]
+    constellation: Constellation
     channel: Channel
-    data_index: Tensor  # int [2 N D]: where a planar vector lies in a flat spectrum [N, M, 2]
-    y: Tensor | None  # in time; only the paper's projection needs it
-    low: Tensor  # in time
-    high: Tensor
+    data_power: Tensor  # [B, 1, 1, N], the power at each ADC of all that is not known
+    input_power: Tensor  # [B, 1, 1, N], with the pilots and the noise
 
 
-def to_planar(values: Tensor) -> Tensor:
-    """Complex [B, D, ...] as real [B, 2, ..., D]."""
-    return torch.view_as_real(values).movedim((1, -1), (-1, 1))
+def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
+    """From a chunk of `Batch`. `trust_channel` takes the channel as exact, as the paper does."""
+    top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
+    # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
+    reach = 8 * (user_power.sum(-1) + o.noise_power).detach().sqrt()
+    scale = torch.where(reach > 0, torch.minimum(top_level, reach), top_level)[..., None, None]
 
-
-def from_planar(values: Tensor) -> Tensor:
-    """Real [..., 2, n, D] as complex [..., D, n]."""
-    return torch.complex(*values.unbind(-3)).mT
-
-
-def make_channel(link: UnitLink, shared: Tensor, unit_shares: Tensor | None) -> Channel:
-    """From a link with one batch axis, and its `shared_conditions`.
-
-    With `unit_shares` [2], the unit of power is fixed: those shares of the noise and input powers.
-    """
-    _, data_bins, antennas, _ = link.response.shape
-    dft_size = link.pilot_spectrum.shape[-2]
-    response = Matrix(*(stored(part.contiguous()) for part in to_planar(link.response).unbind(1)))
-    pilots = torch.view_as_real(torch.fft.ifft(link.pilot_spectrum.mT, norm="ortho")).flatten(-2)
-    data_power = (response.real.square() + response.imag.square()).sum((1, 2, 3)) / antennas
-    missed = link.mismatch * data_bins + link.pilot_mismatch.sum(-1)
-    data_power = (data_power + missed) / dft_size
-    input_power = data_power + 2 * pilots.square().mean((1, 2)) + link.noise_power
-    solver: Solver
-    if unit_shares is None:
-        unit, solver = torch.ones_like(input_power), adaptive_solver(response)
-    else:
-        unit = unit_shares[0] * link.noise_power + unit_shares[1] * input_power
-        solver = FixedSolver.of(response, (unit + link.mismatch)[:, None, None])
-    return Channel(
-        solver=solver,
-        pilots=pilots.contiguous(),
-        noise_power=link.noise_power[:, None, None],
-        unit=unit[:, None, None],
-        data_power=data_power[:, None, None],
-        mismatch=link.mismatch[:, None, None],
-        pilot_mismatch=link.pilot_mismatch.repeat_interleave(2, -1)[:, None],
-        conditions=conditions(link, response, input_power, shared) if unit_shares is None else None,
+    # For ĥ = h + e, h has the mean ĥ / (1 + ε), and ε times the power of that mean is left unknown.
+    error = o.channel_error[..., None, None] * (not trust_channel)
+    gain = 1 / (scale * (1 + error))
+    sent = scale.new_zeros(o.dft_size, 1).index_fill(0, o.data_subcarriers, 1)
+    sent = sent if o.pilots is None else sent + ofdm.power(o.pilots)
+    channel = Channel(
+        bins=o.data_subcarriers,
+        response=o.data_response() * gain[..., None],
+        pilots=o.pilot_spectrum() * gain,
+        mismatch=error * (sent * (user_power[..., None, :] * gain * gain)).sum(-1, keepdim=True),
+        noise_power=(o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE),
+    )
+    data_power = ofdm.power(channel.response).sum((-3, -1))[..., None, :] / o.dft_size
+    data_power = data_power + channel.mismatch.mean(-2, keepdim=True)
+    known_power = ofdm.power(channel.pilots).mean(-2, keepdim=True) + channel.noise_power
+    thresholds = o.adc_thresholds[..., None, :] / scale
+    return Problem(
+        scale=scale,
+        y=o.samples / scale,
+        cells=Cells.of(o.cells, thresholds),
+        levels=o.adc_levels[..., None, :] / scale,
+        thresholds=thresholds,
+        constellation=constellation_named(o.constellation),
+        channel=channel,
+        data_power=data_power,
+        input_power=data_power + known_power,
     )
 
 
-def data_index(link: Link) -> Tensor:
-    """See `Problem`."""
-    bins, shape = link.data_subcarriers, (link.antennas, link.dft_size, 2)
-    places = torch.arange(math.prod(shape), device=bins.device).view(shape)
-    return places[:, bins].permute(2, 0, 1).flatten()
+class Batch:
+    """An observation's batch axes, seen as [links, symbols on each link]."""
+
+    def __init__(self, observation: Observation) -> None:
+        if not isinstance(observation, Observation):
+            raise ValueError(
+                f"An estimator takes an Observation, not a {type(observation).__name__}. "
+                "Build one from the samples and what the receiver knows."
+            )
+        self._observation, self.shape = observation, observation.batch_shape
+        varying = observation.link.batch_shape
+        varying = torch.Size([1] * (len(self.shape) - len(varying)) + list(varying))
+        self._order = sorted(range(len(self.shape)), key=lambda axis: varying[axis] == 1)
+        self.links = math.prod(varying)
+        self.symbols = math.prod(self.shape) // self.links
+
+    def chunks(self) -> Iterator[Observation]:
+        """Samples [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
+        o = self._observation
+        on_each_bin = o.antennas * o.users * (min(o.antennas, o.users) + 4)
+        values = 16 * o.antennas * o.dft_size + on_each_bin * len(o.data_subcarriers)
+        size = max(1, _CHUNK_VALUES // values)
+        for links in _even_slices(self.links, max(1, size // self.symbols)):
+            for symbols in _even_slices(self.symbols, size):
+                chunk = o.map(lambda f, rank: self._take(f, rank, links, slice(1)))  # noqa: B023
+                chunk.samples = self._take(o.samples, o.samples.ndim - 2, links, symbols)
+                chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
+                yield chunk
+
+    def join(self, pieces: list[Tensor]) -> Tensor:
+        """Undo the cutting: the chunks' results [B, S, ...], in order, to the batch shape."""
+        flat = torch.cat([piece.flatten(0, 1) for piece in pieces])
+        permuted = flat.reshape((*(self.shape[axis] for axis in self._order), *flat.shape[1:]))
+        return permuted.movedim(list(range(len(self.shape))), self._order)
+
+    def _take(self, field: Tensor, rank: int, links: slice, symbols: slice) -> Tensor:
+        flat = field.reshape(-1, *field.shape[rank:])
+        rows = torch.arange(len(flat), device=field.device).reshape(field.shape[:rank])
+        rows = rows.expand(self.shape).permute(self._order).reshape(self.links, self.symbols)
+        return flat[rows[links, symbols]]
 
 
-def adc_tables(link: UnitLink) -> tuple[Tensor, Tensor]:
-    """The cells' edges and levels, padded to one length so that 1 to 8 bits compile as one."""
-    spare = max(0, 256 - link.levels.shape[-1])
-    below, above = link.thresholds[:, :1] - _UNBOUNDED, link.thresholds[:, -1:] + _UNBOUNDED
-    edges = torch.cat([below, link.thresholds, above], 1)
-    return pad(edges, (0, spare)), pad(link.levels, (0, spare))
-
-
-def look_up_cells(
-    cells: Tensor, pilots: Tensor, edges: Tensor, levels: Tensor | None
-) -> tuple[Tensor | None, Tensor, Tensor]:
-    """`y`, `low` and `high` of a `Problem`, from the cell numbers [B, M, N, 2]."""
-    index = cells.transpose(1, 2).flatten(1).long()
-
-    def look_up(table: Tensor) -> Tensor:
-        return table.gather(1, index).view_as(pilots) - pilots
-
-    return (
-        None if levels is None else look_up(levels),
-        look_up(edges[:, :-1]),
-        look_up(edges[:, 1:]),
-    )
+def _even_slices(count: int, most: int) -> list[slice]:
+    pieces = -(-count // most)
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

@@ -1,135 +1,89 @@
-"""The loop around the layer: units, chunks and compilation."""
+"""What all iterative estimators share: the loop over chunks and layers."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
-from typing import Any
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch import Tensor
 
-from unfolded_admm.estimators import compiling
-from unfolded_admm.estimators.batching import Batch
-from unfolded_admm.estimators.conditions import shared_conditions
-from unfolded_admm.estimators.layer import Coefficients, Rule, State, layer
-from unfolded_admm.estimators.problem import (
-    Problem,
-    adc_tables,
-    data_index,
-    from_planar,
-    look_up_cells,
-    make_channel,
-)
-from unfolded_admm.estimators.rules import SoftRule
-from unfolded_admm.estimators.units import in_adc_units
-from unfolded_admm.phy.constellations import Constellation, constellation_named
+from unfolded_admm.estimators.learning.coverage import Coverage, warn_if_outside
+from unfolded_admm.estimators.problem import Batch, Problem, problem_of
+from unfolded_admm.estimators.registry import Estimator
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
-# Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
-_CHUNK_VALUES = 3 << 20
 
+class Unrolled(Estimator):
+    """Runs `layer` a fixed number of times, from `start`.
 
-class Unrolled(nn.Module):
-    """Runs `layer` a fixed number of times. A subclass gives the rule and the coefficients."""
+    A state has the fields `signal`, in time, and `symbols`. One with `from_adc` gives evidence.
+    """
 
-    compiled: bool = False
-    _trusts_channel = False
+    compiled = False
+    trusts_channel = False
+    trained_on: Coverage | None = None
+
+    def __init__(self, layers: int) -> None:
+        super().__init__()
+        check_count("layers", layers, 1, 10_000)
+        self.layers = layers
+
+    def start(self, p: Problem) -> Any:
+        raise NotImplementedError
+
+    def layer(self, p: Problem, s: Any, index: int) -> Any:
+        raise NotImplementedError
 
     def forward(self, observation: Observation) -> Estimate:
-        batch = Batch(observation)
-        parts = [
-            (s.output * scale, s.x, s.r * scale, s.signal_target.variance * scale[:, 0] ** 2)
-            for scale, (s,) in self._run(observation, batch, every_layer=False)
-        ]
-        signal, x, r, variance = (batch.join(list(part)) for part in zip(*parts, strict=True))
-        evidence = Evidence(from_planar(r), variance[..., 0, 0])
-        return Estimate(from_planar(signal), from_planar(x), evidence)
+        batch, parts = Batch(observation), []
+        if self.trained_on is not None and not self.training:
+            warn_if_outside(self.trained_on, observation)
+        for p in self._problems(batch):
+            (s,) = deque(self._states(p), 1)
+            parts.append([_on_data(p, s.signal), s.symbols])
+            if hasattr(s, "from_adc"):
+                variance = (s.from_adc.variance * p.scale**2)[..., 0, 0]
+                parts[-1] += [_on_data(p, s.from_adc.mean), variance]
+        signal, symbols, *evidence = (batch.join(list(part)) for part in zip(*parts, strict=True))
+        return Estimate(signal, symbols, Evidence(*evidence) if evidence else None)
 
     def trace(self, observation: Observation) -> Tensor:
         """The signal after each layer, complex [layers, ..., D, N]."""
         batch = Batch(observation)
         parts = [
-            torch.stack([s.output for s in states], 1) * scale[:, None]
-            for scale, states in self._run(observation, batch, every_layer=True)
+            torch.stack([_on_data(p, s.signal) for s in self._states(p)], 2)
+            for p in self._problems(batch)
         ]
-        return from_planar(batch.join(parts)).movedim(-3, 0)
+        return batch.join(parts).movedim(len(batch.shape), 0)
 
-    def _rule(self, constellation: Constellation) -> Rule:
-        raise NotImplementedError
+    def truncated(self, layers: int) -> Self:
+        """A cheaper copy that stops after `layers` layers."""
+        depth = "iterations" if "iterations" in self.architecture else "layers"
+        model = type(self)(**{**self.architecture, depth: layers})
+        if layers > self.layers:
+            raise ValueError(f"layers is {layers}, but the model has {self.layers}. Ask for fewer.")
+        own = self.state_dict()
+        weights = {k: own[k][tuple(map(slice, w.shape))] for k, w in model.state_dict().items()}
+        model.load_state_dict({k: w.clone() for k, w in weights.items()}, assign=True)
+        model.requires_grad_(any(weight.requires_grad for weight in self.parameters()))
+        model.trained_on, model.compiled = self.trained_on, self.compiled
+        return model.train(self.training)
 
-    def _schedule(self, levels: Tensor) -> Sequence[Any]:
-        """One entry a layer, for `_coefficients`, given the ADC levels."""
-        raise NotImplementedError
+    def layer_values(self) -> dict[str, Tensor]:
+        """The learned values by name, each [layers]."""
+        return {}
 
-    def _coefficients(self, problem: Problem, s: State, entry: Any) -> Coefficients:
-        raise NotImplementedError
+    def _problems(self, batch: Batch) -> Iterator[Problem]:
+        return (problem_of(chunk, self.trusts_channel) for chunk in batch.chunks())
 
-    def _unit_shares(self, levels: Tensor) -> Tensor | None:
-        """See `make_channel`."""
-        return None
-
-    def _run(
-        self, observation: Observation, batch: Batch, every_layer: bool
-    ) -> Iterator[tuple[Tensor, list[State]]]:
-        """For each chunk, its scale [B, 1, 1, 1] and its last state, or all its states."""
-        rule = self._rule(constellation_named(observation.constellation))
-        schedule = self._schedule(observation.adc_levels)
-        tune = self.compiled and compiling.compiler_works()
-        if tune and self._needs_gradient(observation):
-            # A whole layer's gradient takes too long to compile, so only its costliest part is.
-            rule = replace(rule, fuse_cells=True) if isinstance(rule, SoftRule) else rule
-            tune = False
-        iterate = compiling.tuned(_iterate) if tune else _iterate
-        with compiling.compiler_settings() if tune else nullcontext():
-            for problem, scale in self._problems(observation, batch, tune):
-                s = rule.start(problem)
-                states: list[State] = []
-                if tune:
-                    problem, s = compiling.with_free_batch((problem, s))
-                for entry in schedule:
-                    s = iterate(self, problem, s, entry, rule)
-                    states = [*states, s] if every_layer else [s]
-                yield scale[:, None, None, None], compiling.first(states, len(scale))
-
-    def _needs_gradient(self, observation: Observation) -> bool:
-        tensors = *self.parameters(), *vars(observation).values()
-        return torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in tensors)
-
-    def _problems(
-        self, observation: Observation, batch: Batch, tune: bool
-    ) -> Iterator[tuple[Problem, Tensor]]:
-        """Each link is factorised once, for all the OFDM symbols that share it."""
-        shares = self._unit_shares(observation.adc_levels)
-        constants, index = shared_conditions(observation), data_index(observation)
-        call = compiling.call_tuned if tune else _call
-        for link, pieces in batch.chunks(_chunk_size(observation)):
-            unit = in_adc_units(link, self._trusts_channel)
-            edges, levels = adc_tables(unit)
-            adc = edges, None if shares is None else levels
-            shared = call(make_channel, (unit,), constants, shares), unit.scale, adc
-            for cells in pieces:
-                channel, scale, adc = _repeated(shared, len(cells) // len(unit.scale))
-                cell_values = call(look_up_cells, (cells, channel.pilots, *adc))
-                yield Problem(channel, index, *cell_values), scale
+    def _states(self, p: Problem) -> Iterator[Any]:
+        s = self.start(p)
+        for index in range(self.layers):
+            s = self.layer(p, s, index)
+            yield s
 
 
-def _call(function: Callable[..., Any], batched: tuple[Any, ...], *others: Any) -> Any:
-    return function(*batched, *others)
-
-
-def _iterate(model: Unrolled, problem: Problem, s: State, entry: Any, rule: Rule) -> State:
-    return layer(problem, s, model._coefficients(problem, s, entry), rule)
-
-
-def _repeated(tensors: Any, times: int) -> Any:
-    if times == 1:
-        return tensors
-    return tree_map_only(Tensor, lambda tensor: tensor.repeat_interleave(times, 0), tensors)
-
-
-def _chunk_size(observation: Observation) -> int:
-    antennas, users = observation.antennas, observation.users
-    in_time = 16 * antennas * observation.dft_size
-    on_each_bin = antennas * users * (min(antennas, users) + 4)
-    return max(1, _CHUNK_VALUES // (in_time + on_each_bin * len(observation.data_subcarriers)))
+def _on_data(p: Problem, signal: Tensor) -> Tensor:
+    return p.channel.on_data(ofdm.to_frequency(signal)) * p.scale

@@ -7,10 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from unfolded_admm import detection
+from unfolded_admm import detection, metrics
 from unfolded_admm.detection import Calibration, Calibrator, Network, Statistics
 from unfolded_admm.evaluation import bit_error_report, points
 from unfolded_admm.evaluation.chains import UNQUANTISED, Chain, Chains
@@ -60,7 +58,8 @@ class BitErrors:
             for name, detector in DETECTORS.items():
                 ratios = detector(statistics)
                 labels.append((name, adc_bits, aps, *chain))
-                errors.append(_wrong_bits(ratios, drops.labels[:, 0]))
+                sent = metrics.bits_of(drops.labels[:, 0], ratios.shape[-1])
+                errors.append(metrics.bit_errors(-ratios, sent).numpy())
         return {
             "points": np.array(json.dumps(labels).encode()),
             "errors": np.stack(errors),  # [points, drops]
@@ -110,9 +109,3 @@ class BitErrors:
             f"study.baselines holds {entry!r}, which is no chain of this study. "
             "Give [estimator, fronthaul, bits] or [estimator], or set study.baselines=[]."
         )
-
-
-def _wrong_bits(ratios: Tensor, labels: Tensor) -> np.ndarray:
-    """In each drop. A ratio that is not a number is wrong."""
-    sent = labels[..., None] >> torch.arange(ratios.shape[-1] - 1, -1, -1) & 1
-    return (((ratios < 0) != sent) | ratios.isnan()).flatten(1).sum(1).numpy()

@@ -17,7 +17,7 @@ from unfolded_admm.evaluation.study import Block, Measurements, Report
 from unfolded_admm.evaluation.style import save_figure
 from unfolded_admm.evaluation.table import write_results
 from unfolded_admm.storage.atomic import atomic_path
-from unfolded_admm.version import __version__
+from unfolded_admm.version import __version__, check_format_version
 
 FORMAT_VERSION = 1
 # These say where and how the work is done, not what it is. Weights count by their digest.
@@ -89,7 +89,7 @@ class RunDirectory:
             version, owner = int(arrays.pop("format_version")), str(arrays.pop("owner"))
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is damaged. Delete it and run again.") from error
-        _check_version(path, version)
+        check_format_version(path, version, FORMAT_VERSION)
         if owner != self._owner(block):
             raise ValueError(f"{path} belongs to another run or block. Delete it and run again.")
         return {name.removeprefix("_"): values for name, values in arrays.items()}
@@ -130,7 +130,7 @@ class RunDirectory:
             version = int(record["format_version"])
         except (OSError, KeyError, TypeError, ValueError):
             return {}
-        _check_version(self.path / "run.json", version)
+        check_format_version(self.path / "run.json", version, FORMAT_VERSION)
         return record
 
     def _refuse(self) -> None:
@@ -148,11 +148,3 @@ class RunDirectory:
 
     def _owner(self, block: Block) -> str:
         return f"{self.fingerprint}/{block.number}"
-
-
-def _check_version(path: Path, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
-            "package reads. Upgrade unfolded-admm."
-        )

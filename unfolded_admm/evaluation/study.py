@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import nn
 
+from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
-from unfolded_admm.storage.loading import NAMED, load
+from unfolded_admm.storage.loading import load
 
 Measurements = Mapping[str, np.ndarray]
 Row = dict[str, Any]
@@ -80,7 +81,7 @@ class Setting:
         if source == "unfolded" and self.checkpoint is not None:
             source, self.used_checkpoint = self.checkpoint, True
         if isinstance(source, str | Path):
-            origin = "shipped" if source == "unfolded" else str(source)
+            origin = "shipped" if source in NAMES else str(source)
             estimator = load(source, compiled=self.compiled)
         elif callable(source):
             origin, estimator = type(source).__name__, source
@@ -91,7 +92,7 @@ class Setting:
             )
         if isinstance(estimator, nn.Module):
             estimator.eval()
-            from_file = isinstance(source, str | Path) and source not in NAMED
+            from_file = isinstance(source, str | Path) and source not in NAMES
             if from_file or list(estimator.parameters()):
                 self.weights[name] = origin, _digest(estimator)
         return estimator

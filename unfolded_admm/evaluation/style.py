@@ -30,13 +30,14 @@ _LOOKS = {
     "classical_tuned": Look("Classical ADMM, tuned", "#56B4E9", "D"),
     "ep": Look("Expectation propagation", "#009E73", "^"),
     "unfolded": Look("Unfolded ADMM", "#D55E00", "o"),
+    "unfolded_plain": Look("Plain unfolding", "#CC79A7", "P"),
     "full": Look("Full model", "#D55E00", "o"),
     "bound": Look("Bound", "#000000", ""),
     "genie_bound": Look("Genie-aided bound", "#000000", "|"),
     "unquantised": Look("Unquantised", "#000000", ""),
 }
-_SPARE_COLOURS = ("#CC79A7", "#332288", "#999933", "#882255", "#44AA99", "#8C510A", "#AA4499")
-_SPARE_MARKERS = ("P", "*", "<", ">", "p", "h", "X", "d")
+_SPARE_COLOURS = ("#332288", "#999933", "#882255", "#44AA99", "#8C510A", "#AA4499")
+_SPARE_MARKERS = ("*", "<", ">", "p", "h", "X", "d")
 # Line styles for a figure that tells apart something other than fronthaul bits.
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _STYLE_OF_BITS = dict(zip((math.inf, 4, 2, 1, 3), LINE_STYLES, strict=False))

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from unfolded_admm import metrics
 from unfolded_admm.evaluation import bounds, points
 from unfolded_admm.evaluation.controls import geometry_controls
 from unfolded_admm.evaluation.plots import Plot
@@ -15,7 +15,6 @@ from unfolded_admm.evaluation.points import Case, Point
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Setting
 from unfolded_admm.evaluation.summary import summarise
 from unfolded_admm.evaluation.tally import tally_blocks
-from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 from unfolded_admm.simulation.uplink import Drops
@@ -156,7 +155,7 @@ def _label(codec: Any) -> str:
 
 
 def _energy(values: Tensor) -> np.ndarray:
-    return ofdm.power(values.to(torch.complex128)).flatten(1).sum(1).numpy()
+    return metrics.energy(values).numpy()
 
 
 def _select(estimate: Estimate, index: tuple[int, ...]) -> Estimate:

@@ -8,6 +8,7 @@ from typing import Any
 
 from unfolded_admm.evaluation.study import Row
 from unfolded_admm.storage.atomic import atomic_path
+from unfolded_admm.version import check_format_version
 
 FORMAT_VERSION = 1
 # A spreadsheet runs a cell that starts with one of these as a formula, unless a quote leads it.
@@ -34,11 +35,7 @@ def read_results(path: str | os.PathLike[str]) -> list[Row]:
         raise ValueError(
             f"{path} has no format_version in its rows. Give an evaluation's CSV file."
         )
-    if max(versions) > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {max(versions)}, newer than the {FORMAT_VERSION} that "
-            "this package reads. Upgrade unfolded-admm."
-        )
+    check_format_version(path, max(versions), FORMAT_VERSION)
     return rows
 
 

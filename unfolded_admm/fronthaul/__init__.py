@@ -1,33 +1,39 @@
 """Codecs that carry an access point's estimate to the central unit."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
-from unfolded_admm.fronthaul.base import Codec
+from unfolded_admm.fronthaul.base import CODECS, Codec, Coded
 from unfolded_admm.fronthaul.bfp import BlockFloatingPoint
+from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.lloyd_max import LloydMax
 from unfolded_admm.fronthaul.packet import PacketError
 from unfolded_admm.fronthaul.transform import Transform
 
-__all__ = ["Codec", "PacketError", "codec"]
-
-_CODECS: dict[str, Callable[..., Codec]] = {
-    kind.name: kind for kind in (LloydMax, BlockFloatingPoint, Transform)
-}
+__all__ = [
+    "BlockFloatingPoint",
+    "Codec",
+    "Coded",
+    "LloydMax",
+    "PacketError",
+    "Reader",
+    "Transform",
+    "codec",
+]
 
 
 def codec(name: str, bits: float = 2, **options: Any) -> Codec:
-    """The codec "lloyd_max", "bfp" or "transform", at `bits` per real dimension.
+    """The codec "lloyd_max", "bfp", "transform" or a subclass's name, at `bits` per real dimension.
 
     Options: `fitted` for "lloyd_max"; `aim` and `symbols` for "transform".
     """
-    if not isinstance(name, str) or name not in _CODECS:
-        raise ValueError(f"codec {name!r} is unknown. Choose from {', '.join(_CODECS)}.")
-    known = inspect.signature(_CODECS[name]).parameters
+    if not isinstance(name, str) or name not in CODECS:
+        raise ValueError(f"codec {name!r} is unknown. Choose from {', '.join(CODECS)}.")
+    known = inspect.signature(CODECS[name]).parameters
     for option in options:
         if option not in known:
             raise ValueError(
                 f"codec {name!r} has no option {option!r}. It takes {', '.join(known)}."
             )
-    return _CODECS[name](bits, **options)
+    build: Any = CODECS[name]
+    return build(bits, **options)

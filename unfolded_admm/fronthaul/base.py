@@ -3,36 +3,54 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import fields
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.fronthaul import fingerprint
 from unfolded_admm.fronthaul.bits import Reader, pack
-from unfolded_admm.fronthaul.packet import HEADER_BYTES, Frame, PacketError, parse
+from unfolded_admm.fronthaul.packet import (
+    CODEC_NAMES,
+    HEADER_BYTES,
+    SIDE_BITS,
+    Frame,
+    PacketError,
+    parse,
+)
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Estimate
 
 _CHUNK_VALUES = 1 << 13  # complex values coded at once, to bound memory and stay in cache
+CODECS: dict[str, type["Codec"]] = {}
 
 
 class Coded(NamedTuple):
     """B blocks in coded form, and what they decode to."""
 
-    side: Tensor  # int [B], for the header
+    side: Tensor  # int [B], below 2²⁰, for the header
     values: Tensor  # int [B, n], the payload's fields
-    widths: Tensor  # int [B, n], their bits
+    widths: Tensor  # int [B, n], their bits, 16 at most
     signal: Tensor  # complex [B, D, N]
     basis: Tensor | None = None  # [B, ...], a transform that both ends must have derived alike
 
 
 class Codec(ABC):
-    """Turns an estimate into bytes and back. Subclasses see one batch axis, in float64."""
+    """Turns an estimate into bytes and back.
+
+    A subclass gives `name`, `bits`, `write` and `read`, and sees one batch axis, in float64.
+    `codec` then knows it by that name.
+    """
 
     name: ClassVar[str]
     bits: float
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass that keeps the name of one of the package's codecs does not replace it.
+        if "name" in vars(cls) and not (cls.name in CODEC_NAMES and cls.name in CODECS):
+            CODECS[cls.name] = cls
 
     def __call__(self, estimate: Estimate, observation: Link) -> Tensor:
         """What `decode` would return, complex [..., D, N], for any batch axes."""
@@ -49,6 +67,7 @@ class Codec(ABC):
         _check_single("estimate or observation", batch)
         link = _flattened(observation, batch)
         coded = self._code(signal, symbols, link, slice(1))
+        _check_fits(coded, self.payload_bits(link))
         features = fingerprint.features(_in_float64(link)[0], coded.basis)
         payload = pack(coded.values[0], coded.widths[0], self._payload_bytes(link))
         frame = Frame(self.name, fingerprint.choose_grids(features), int(coded.side), payload)
@@ -64,7 +83,7 @@ class Codec(ABC):
         frame = parse(packet, self.name, self._payload_bytes(link))
         exact = _in_float64(_flattened(link, link.batch_shape))
         side = torch.tensor([frame.side], device=link.channel.device)
-        coded = self._read(side, Reader(frame.payload), exact)
+        coded = self.read(side, Reader(frame.payload), exact)
         cells = fingerprint.cells(fingerprint.features(exact[0], coded.basis), frame.grids)
         if frame.to_bytes(self._context(link, coded, cells)) != packet:
             raise PacketError(
@@ -79,26 +98,27 @@ class Codec(ABC):
         return HEADER_BYTES + self._payload_bytes(link)
 
     def _payload_bytes(self, link: Link) -> int:
-        return math.ceil(self._payload_bits(link) / 8)
+        return math.ceil(self.payload_bits(link) / 8)
 
-    def _payload_bits(self, link: Link) -> int:
+    def payload_bits(self, link: Link) -> int:
+        """The room in a packet. By default, `bits` for each real dimension."""
         return math.floor(2 * link.antennas * len(link.data_subcarriers) * self.bits)
 
     def _source(self, estimate: Estimate) -> Tensor:
         return estimate.signal
 
     @abstractmethod
-    def _write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
+    def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
         """Code `signal` [B, D, N], with the help of the soft `symbols` [B, D, K]."""
 
     @abstractmethod
-    def _read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
-        """Rebuild what `_write` returned, for B = 1."""
+    def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
+        """Rebuild what `write` returned, for B = 1."""
 
     @torch.no_grad()
     def _code(self, signal: Tensor, symbols: Tensor | None, link: Link, rows: slice) -> Coded:
         soft = None if symbols is None else symbols[rows].to(torch.complex128)
-        return self._write(signal[rows].to(torch.complex128), soft, _in_float64(link[rows]))
+        return self.write(signal[rows].to(torch.complex128), soft, _in_float64(link[rows]))
 
     def _inputs(self, estimate: Estimate, link: Link) -> tuple[Tensor, Tensor | None, torch.Size]:
         """The signal and the symbols with one batch axis, and the batch shape it stands for."""
@@ -125,11 +145,11 @@ class Codec(ABC):
         """All that the two ends must agree on, as 64-bit integers."""
         sizes = [link.dft_size, link.antennas, link.users, *link.data_subcarriers.tolist()]
         numbers = torch.tensor([*sizes, *cells, *coded.widths[coded.widths > 0].tolist()])
-        return f"{self._settings()} {link.constellation}".encode() + (
+        return f"{self.settings()} {link.constellation}".encode() + (
             numbers.numpy().astype(">i8").tobytes()
         )
 
-    def _settings(self) -> str:
+    def settings(self) -> str:
         """Options that change how a payload is read, beyond the widths of its fields."""
         return ""
 
@@ -146,6 +166,15 @@ def whole_bits(bits: float, least: int, most: int) -> int:
 def check_switch(name: str, value: object) -> None:
     if not isinstance(value, bool):
         raise ValueError(f"{name} is {value!r}. Use True or False.")
+
+
+def _check_fits(coded: Coded, room: int) -> None:
+    used, side = int(coded.widths[0].sum()), int(coded.side)
+    if used > room or (coded.widths > 16).any() or not 0 <= side < 1 << SIDE_BITS:
+        raise ValueError(
+            f"write gave {used} bits and the side value {side}. A packet holds payload_bits = "
+            f"{room}, in fields of at most 16 bits, and a side value below 2 ** {SIDE_BITS}."
+        )
 
 
 def _check_link(name: str, link: object) -> None:

@@ -30,10 +30,10 @@ class BlockFloatingPoint(Codec):
     def __post_init__(self) -> None:
         self.bits = whole_bits(self.bits, 2, 16)
 
-    def _payload_bits(self, link: Link) -> int:
+    def payload_bits(self, link: Link) -> int:
         return int(self._widths(link).sum())
 
-    def _write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
+    def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
         parts = torch.view_as_real(signal.mT).flatten(1)
         code = scale_code(parts.abs().amax(-1), link)
         integers = (
@@ -49,7 +49,7 @@ class BlockFloatingPoint(Codec):
         values = torch.cat([exponent, mantissas % (1 << self.bits), 0 * exponent], -1)
         return self._coded(code, values, link)
 
-    def _read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
+    def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
         return self._coded(side, reader.take(self._widths(link))[None], link)
 
     def _coded(self, code: Tensor, values: Tensor, link: Link) -> Coded:

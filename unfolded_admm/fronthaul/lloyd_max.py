@@ -32,7 +32,7 @@ class LloydMax(Codec):
         self.bits = whole_bits(self.bits, 1, MAX_BITS)
         check_switch("fitted", self.fitted)
 
-    def _write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
+    def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
         parts = torch.view_as_real(signal).flatten(1)
         code = scale_code(parts.square().mean(-1).sqrt(), link)
         cells = lloyd_max(self.bits).index(in_units_of(scale_value(code, link), parts))
@@ -47,7 +47,7 @@ class LloydMax(Codec):
         pairs = zip(fitted[:4], gaussian[:4], strict=True)
         return Coded(*(a.where(better.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
-    def _read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
+    def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
         count = 2 * link.antennas * len(link.data_subcarriers)
         if side >> SCALE_BITS:
             values = reader.take(self._fitted_widths(count, side))

@@ -3,10 +3,13 @@
 import hashlib
 from typing import NamedTuple
 
+from unfolded_admm.version import check_format_version
+
 VERSION = 1
 HEADER_BYTES = 8
 SIDE_BITS = 20
 CODEC_NAMES = ("lloyd_max", "bfp", "transform")
+_OWN_CODEC = 15  # any other; its name goes into the seal
 
 
 class PacketError(ValueError):
@@ -21,7 +24,9 @@ class Frame(NamedTuple):
 
     def to_bytes(self, context: bytes) -> bytes:
         """`context` is not sent, but the receiver must come up with the same."""
-        first = VERSION << 4 | CODEC_NAMES.index(self.codec)
+        first = VERSION << 4 | _number(self.codec)
+        if self.codec not in CODEC_NAMES:
+            context += self.codec.encode()
         head = bytes([first]) + (self.grids << SIDE_BITS | self.side).to_bytes(3)
         seal = hashlib.sha256(head + self.payload + context).digest()[:3]
         return head + seal + bytes([crc8(head + seal + self.payload)]) + self.payload
@@ -35,17 +40,15 @@ def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
             "header. Pass all that encode returned."
         )
     version, kind = divmod(packet[0], 16)
-    if version > VERSION:
-        raise PacketError(
-            f"packet has format version {version}, newer than version {VERSION}, which this "
-            "package reads. Upgrade unfolded-admm; if the sender is no newer, it is corrupted."
-        )
     intact = crc8(packet[:7] + packet[8:]) == packet[7]
-    known = version == VERSION and kind < len(CODEC_NAMES)
-    if intact and known and CODEC_NAMES[kind] != codec:
+    check_format_version(
+        "packet" if intact else "packet is corrupted, or it", version, VERSION, PacketError
+    )
+    known = version == VERSION and (kind < len(CODEC_NAMES) or kind == _OWN_CODEC)
+    if intact and known and kind != _number(codec):
+        maker = "a user's own codec" if kind == _OWN_CODEC else f"the codec {CODEC_NAMES[kind]!r}"
         raise PacketError(
-            f"packet was made by the codec {CODEC_NAMES[kind]!r}, not {codec!r}. "
-            "Decode with the codec that encoded it."
+            f"packet was made by {maker}, not {codec!r}. Decode with the codec that encoded it."
         )
     if len(packet) != HEADER_BYTES + payload_bytes:
         cause = (
@@ -59,6 +62,10 @@ def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
         raise PacketError("packet is corrupted: its checksum is wrong. Have it sent again.")
     grids, side = divmod(int.from_bytes(packet[1:4]), 1 << SIDE_BITS)
     return Frame(codec, grids, side, packet[HEADER_BYTES:])
+
+
+def _number(codec: str) -> int:
+    return CODEC_NAMES.index(codec) if codec in CODEC_NAMES else _OWN_CODEC
 
 
 def _shift_out(register: int) -> int:

@@ -68,15 +68,15 @@ class Transform(Codec):
             return estimate.evidence.signal
         return estimate.signal
 
-    def _settings(self) -> str:
+    def settings(self) -> str:
         return self.aim
 
-    def _write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
+    def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
         response, unit = _normalised(link)
         signal = signal / unit
         sent = torch.zeros_like(response[:, 0, 0], dtype=torch.bool)
         labels = torch.zeros_like(response[:, :, 0], dtype=torch.long)
-        budget = self._payload_bits(link) - link.users
+        budget = self.payload_bits(link) - link.users
         if self.symbols and symbols is not None and budget > 0:
             constellation = constellation_named(link.constellation)
             extrinsic = self.aim == "detection"
@@ -88,7 +88,7 @@ class Transform(Codec):
         cells = quantise(parts / plan.deviation, plan.bits)
         return _coded(sent, labels, cells, plan, decided, unit, link)
 
-    def _read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
+    def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
         response, unit = _normalised(link)
         sent = reader.take((side[:, None] & 1).expand(1, link.users)).bool()
         labels = reader.take(_label_widths(sent, link))
@@ -101,7 +101,7 @@ class Transform(Codec):
     def _pairs(self, sent: Tensor, link: Link) -> Tensor:
         """The bits left for the remainder [B], in pairs: real and imaginary parts go alike."""
         spent = sent.any(-1) * link.users + _label_widths(sent, link).sum((1, 2))
-        return (self._payload_bits(link) - spent).clamp_min(0) // 2
+        return (self.payload_bits(link) - spent).clamp_min(0) // 2
 
     def _safe_plan(self, remainder: Tensor, response: Tensor, pairs: Tensor) -> _Plan:
         """For each block the first variant that is safe against rounding, or else the safest."""

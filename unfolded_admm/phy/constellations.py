@@ -31,6 +31,11 @@ class Constellation:
         """Whether the real and imaginary parts are independent."""
         return len(self.real_levels) * len(self.imag_levels) == len(self.points)
 
+    @property
+    def spacing(self) -> float:
+        """The mean step between neighbouring levels of the real part."""
+        return (self.real_levels[-1] - self.real_levels[0]) / (len(self.real_levels) - 1)
+
     def tensor(self, like: Tensor) -> Tensor:
         """The points, complex [2^bits], in the precision and on the device of `like`."""
         return torch.tensor(self.points, dtype=like.dtype.to_complex(), device=like.device)

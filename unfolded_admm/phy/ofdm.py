@@ -45,4 +45,4 @@ def through_taps(taps: Tensor, grid: Tensor) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """|values|², without the square root of `abs`."""
-    return values.real.square() + values.imag.square()
+    return (values * values.conj()).real

@@ -7,29 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_admm.estimators.admm import UnfoldedADMM
-from unfolded_admm.estimators.benchmark import Benchmark
-from unfolded_admm.estimators.ep import ExpectationPropagation
-from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.estimators.registry import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
-from unfolded_admm.version import __version__
+from unfolded_admm.version import __version__, check_format_version
 
 MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoint"
-VERSIONS = {MODEL_FORMAT: 1, CHECKPOINT_FORMAT: 1}
+VERSIONS = {MODEL_FORMAT: 2, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
 MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
 
 _RANGES = ("adc_levels", "antennas", "users", "data_fraction", "snr_db", "channel_error")
-_KINDS: dict[str, type[nn.Module]] = {
-    "admm": UnfoldedADMM,
-    "benchmark": Benchmark,
-    "ep": ExpectationPropagation,
-    "lmmse": BussgangLMMSE,
-}
 
 
 def save(estimator: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write one of the package's estimators to `path`, whole or not at all."""
+    """Write an estimator to `path`, whole or not at all."""
     write_archive(to_record(estimator), path)
 
 
@@ -39,6 +30,11 @@ def read_model(path: Path) -> nn.Module:
     if isinstance(content, dict) and CHECKPOINT_KEY in content:
         content = versioned(content[CHECKPOINT_KEY], CHECKPOINT_FORMAT, path).get("model")
     record = versioned(content, MODEL_FORMAT, path)
+    if isinstance(name := record.get("estimator"), str) and name not in (*ESTIMATORS, "admm"):
+        raise ValueError(
+            f"{path} does not describe a model that is known here: it holds {name!r:.80}. Import "
+            "the module that defines it first; commands take imports=[MODULE] or --import MODULE."
+        )
     try:
         return _from_record(record)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -60,38 +56,57 @@ def versioned(record: Any, name: str, path: Path) -> dict[str, Any]:
     version = record.get("version")
     if type(version) is not int or version < 1:
         raise foreign(path)
-    if version > VERSIONS[name]:
-        raise ValueError(
-            f"{path} has format version {version}, newer than the version {VERSIONS[name]} that "
-            f"unfolded-admm {__version__} reads. Upgrade the package."
-        )
+    check_format_version(path, version, VERSIONS[name])
     return record
 
 
 def to_record(estimator: nn.Module) -> dict[str, Any]:
-    kind = next((name for name, known in _KINDS.items() if type(estimator) is known), None)
-    if kind is None:
+    if not isinstance(estimator, Estimator):
         raise ValueError(
-            f"estimator is of type {type(estimator).__name__}, but a model file holds only the "
-            "package's own estimators. For your own module, save its state_dict with torch.save."
+            f"estimator is of type {type(estimator).__name__}, but a model file holds only an "
+            "unfolded_admm.estimators.Estimator. Derive your class from that, or from a subclass."
         )
     weights = {name: w.detach().cpu().clone() for name, w in estimator.state_dict().items()}
-    architecture = _plain("architecture", getattr(estimator, "architecture", {}))
+    architecture = _plain("architecture", estimator.architecture)
     _check_sizes(architecture)
     _check_weights(weights)
-    return {
+    record = {
         **header(MODEL_FORMAT),
-        "estimator": kind,
+        "estimator": estimator.registered_as,
         "architecture": architecture,
         "weights": weights,
         "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
     }
+    if estimator.registered_as not in NAMES:
+        _check_rebuilds(record, type(estimator))
+    return record
+
+
+def _check_rebuilds(record: dict[str, Any], kind: type[Estimator]) -> None:
+    """A user's class should fail when it is saved, not when the file is all that is left."""
+    known = ESTIMATORS[kind.registered_as]
+    if (known.__module__, known.__qualname__) != (kind.__module__, kind.__qualname__):
+        raise ValueError(
+            f"{kind} and {known} would be stored under one name. "
+            f'Give one its own, as in class {kind.__name__}(..., name="mine").'
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):
+            _from_record(record)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"{kind.__name__} cannot be built again from {record['architecture']} "
+            f"({error!s:.200}). Pass its arguments by name, and make all weights in __init__."
+        ) from None
 
 
 def _from_record(record: dict[str, Any]) -> nn.Module:
     architecture, weights = record["architecture"], record["weights"]
     _check_sizes(architecture)
-    estimator: Any = _KINDS[record["estimator"]](**architecture)
+    # Version 1 had one name for the trainable and the classical mode. Its weights get their names
+    # as they are loaded.
+    name = "unfolded" if record["estimator"] == "admm" else record["estimator"]
+    estimator: Any = ESTIMATORS[name](**architecture)
     if any(weight.dtype == torch.float64 for weight in weights.values()):
         estimator.double()
     estimator.load_state_dict(weights)

@@ -7,13 +7,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from unfolded_admm.estimators.admm import UnfoldedADMM
-from unfolded_admm.estimators.coverage import coverage, union
+from unfolded_admm.estimators import ClassicalADMM
+from unfolded_admm.estimators.learning.coverage import coverage, union
+from unfolded_admm.metrics import nmse_db
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
 from unfolded_admm.training.data import Batch
 from unfolded_admm.training.loss import layered_loss, mean_error
+from unfolded_admm.training.migration import migrate_optimizer
 from unfolded_admm.training.settings import Settings
-from unfolded_admm.training.validation import Scores, nmse_db, summarise
+from unfolded_admm.training.validation import Scores, summarise
 
 
 class EstimatorTraining(LightningModule):
@@ -23,7 +25,7 @@ class EstimatorTraining(LightningModule):
         super().__init__()
         self.estimator = estimator
         self.settings, self.recipe = settings, recipe
-        self.classical = UnfoldedADMM.classical()
+        self.classical = ClassicalADMM()
         self.skipped_steps = 0
         self.scores: dict[str, Scores] = {}  # of the latest validation
         self.best: dict[str, Any] | None = None  # step, scores and model at the lowest loss
@@ -70,12 +72,14 @@ class EstimatorTraining(LightningModule):
         else:
             trace = self.estimator(batch.observation).signal[None]
         if index not in self._classical_db:
-            self._classical_db[index] = nmse_db(self.classical(batch.observation).signal, batch)
+            self._classical_db[index] = nmse_db(
+                self.classical(batch.observation).signal, batch.signal, batch.weight
+            )
         errors = mean_error(trace, batch.signal, batch.observation)
         worst = (errors[-1] / batch.lmmse_error).nan_to_num(math.inf, math.inf).max()
         scores = {
             "loss": self._loss(errors, batch).item(),
-            "nmse_db": nmse_db(trace[-1], batch),
+            "nmse_db": nmse_db(trace[-1], batch.signal, batch.weight),
             "classical_nmse_db": self._classical_db[index],
             "worst_drop_over_lmmse_db": 10 * worst.log10().item(),
         }
@@ -102,6 +106,8 @@ class EstimatorTraining(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint[CHECKPOINT_KEY]
         self.best, self.skipped_steps = ours["best"], ours["skipped_steps"]
+        if ours["version"] == 1:
+            migrate_optimizer(checkpoint, self.estimator)
 
     def _loss(self, errors: Tensor, batch: Batch) -> Tensor:
         return layered_loss(errors, batch.lmmse_error, self.settings.earlier_layers_weight)

@@ -27,7 +27,7 @@ from unfolded_admm.training.progress import Progress, describe
 from unfolded_admm.training.settings import Settings
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
-_FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every")
+_FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
 
 say = rank_zero_only(lambda text: print(text, flush=True))
 

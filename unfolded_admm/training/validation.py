@@ -3,22 +3,7 @@
 from collections import defaultdict
 from statistics import fmean
 
-import torch
-from torch import Tensor
-
-from unfolded_admm.phy import ofdm
-from unfolded_admm.training.data import Batch
-
 Scores = dict[str, float]
-
-
-def nmse_db(estimate: Tensor, batch: Batch) -> float:
-    """The sum of errors over the sum of clean energies, with the drops' importance weights."""
-
-    def energy(values: Tensor) -> Tensor:
-        return ofdm.power(values.to(torch.complex128)).flatten(1).sum(1) @ batch.weight
-
-    return 10 * (energy(estimate - batch.signal) / energy(batch.signal)).log10().item()
 
 
 def summarise(rows: list[tuple[str, Scores]]) -> dict[str, Scores]:

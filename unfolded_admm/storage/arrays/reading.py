@@ -11,6 +11,7 @@ import numpy as np
 
 from unfolded_admm.storage.arrays import mat5, mat73, npz
 from unfolded_admm.storage.arrays.variable import FileError, Variable, check_size
+from unfolded_admm.version import check_format_version
 
 FORMAT_VERSION = 1
 _READERS = {"npz": npz.variables, "5": mat5.variables, "7.3": mat73.variables}
@@ -115,11 +116,7 @@ def _wanted(scope: list[Variable], names: list[str]) -> dict[str, Variable]:
 
 def _check_version(value: np.ndarray) -> None:
     version = value.item() if value.size == 1 and value.dtype.kind in "iuf" else None
-    if version is not None and version > FORMAT_VERSION:
-        raise FileError(
-            f"Its format_version is {version:g}, newer than the version {FORMAT_VERSION} that "
-            "this release reads. Upgrade unfolded-admm."
-        )
+    check_format_version("It", version or 0, FORMAT_VERSION, FileError)
     if version != FORMAT_VERSION:
         raise FileError(f"Its format_version is {value!s:.40}. Use {FORMAT_VERSION}, or omit it.")
 

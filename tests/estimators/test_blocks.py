@@ -1,39 +1,30 @@
-"""The projections and the solvers, against SciPy and dense complex algebra."""
+"""The blocks, against SciPy and dense complex algebra."""
 
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import stats
 
 import unfolded_admm as ua
 from tests.estimators.cases import assert_near, draw, rebuilt
-from unfolded_admm.estimators import gaussian, projections, solvers
-from unfolded_admm.estimators.planar import Matrix
-from unfolded_admm.estimators.problem import from_planar, to_planar
+from unfolded_admm.estimators.blocks import cells, linear, symbols
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.phy.constellations import NAMES, constellation_named
 
 
 @pytest.mark.parametrize("width", [0.01, 0.49, 0.51, 1.5, 4.0, 1e4])
 def test_truncated_gaussian_has_scipys_moments(width):
     low = torch.linspace(-min(width, 40) - 3, 3, 101)
-    mean, variance = projections.truncated_gaussian(low, low + width)
+    mean, variance = cells.truncated_gaussian(low, low + width)
     expected = stats.truncnorm.stats(low.double().numpy(), low.double().numpy() + width)
     np.testing.assert_allclose(mean, expected[0], atol=4e-3)
     np.testing.assert_allclose(variance, expected[1], rtol=0.15 if width < 0.5 else 0.01)
 
 
 def test_a_far_cell_pulls_to_its_edge():
-    mean, variance = projections.truncated_gaussian(
-        torch.tensor([-1e6, 50]), torch.tensor([-900, 51])
-    )
+    mean, variance = cells.truncated_gaussian(torch.tensor([-1e6, 50]), torch.tensor([-900, 51]))
     np.testing.assert_allclose(mean, [-900, 50], atol=0.2)
     assert ((variance > 0) & (variance < 0.05)).all()
-
-
-def test_the_tuned_paths_polynomials_hold_their_bound():
-    x = np.linspace(0, 5, 501)
-    np.testing.assert_allclose(gaussian.polynomial_decay(x * x / 2), np.exp(-(x**2) / 2), rtol=2e-4)
-    np.testing.assert_allclose(gaussian.rational_erfcx(x), special.erfcx(x / 2**0.5), rtol=2e-4)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -45,27 +36,27 @@ def test_soft_symbol_is_the_posterior(name):
     points = constellation.tensor(values)
     chance = (-((values[..., None] - points).abs() ** 2) / temperature[..., None]).softmax(-1)
     expected = (chance * points).sum(-1)
-    mean, variance = projections.soft_symbol(to_planar(values), temperature.mT, constellation)
-    assert_near(from_planar(mean), expected, 1e-9)
-    assert_near(variance.mT, (chance * (points - expected[..., None]).abs() ** 2).sum(-1), 1e-9)
+    mean, variance = symbols.posterior(Message(values, temperature), constellation)
+    assert_near(mean, expected, 1e-9)
+    assert_near(variance, (chance * (points - expected[..., None]).abs() ** 2).sum(-1), 1e-9)
 
 
 @pytest.mark.parametrize(("antennas", "users"), [(1, 1), (2, 5), (4, 4), (6, 3), (9, 12)])
-def test_the_solvers_match_dense_algebra(antennas, users):
+def test_the_linear_step_matches_dense_algebra(antennas, users):
     generator = torch.Generator().manual_seed(2)
     g, r, b = (
         torch.randn(2, 5, *shape, dtype=torch.complex128, generator=generator)
         for shape in ((antennas, users), (antennas, 1), (users, 1))
     )
-    lam, w = 0.1 + torch.rand(2, 5, users, dtype=torch.float64, generator=generator), 0.5
-    precision = torch.linalg.inv(g * lam[..., None, :] @ g.mH + w * torch.eye(antennas))
-    whitened = precision @ (r - g @ b)
-    solver = solvers.adaptive_solver(Matrix(*to_planar(g).unbind(1)))
-    fit = solver.solve(to_planar(r[..., 0]), torch.full((2, 1, 1), w), to_planar(b[..., 0]), lam.mT)
+    lam, w = (0.3 + torch.rand(2, 5, n, generator=generator).double() for n in (users, antennas))
+    precision = torch.linalg.inv(g * lam[..., None, :] @ g.mH + w.diag_embed())
+    gain, error = lam[..., None] * g.mH @ precision, r - g @ b
+    fit = linear.posterior(g, r[..., 0], w, Message(b[..., 0], lam))
     # The tolerance is that of the diagonal loading.
-    assert_near(from_planar(fit.step), (g.mH @ whitened)[..., 0], 1e-3)
-    assert_near(from_planar(fit.residual), w * whitened[..., 0], 1e-3)
-    assert_near(fit.leverage.mT, (g.mH @ precision @ g).diagonal(0, -2, -1).real, 1e-3)
+    assert_near(fit.gain, gain, 1e-3)
+    assert_near(fit.move, (gain @ error)[..., 0], 1e-3)
+    assert_near(fit.residual, (error - g @ gain @ error)[..., 0], 1e-3)
+    assert_near(linear.wiener_filter(g, w), g.mH @ (g @ g.mH + w.diag_embed()).inverse(), 1e-10)
 
 
 def test_lmmse_behind_a_fine_adc_is_the_wiener_filter():

@@ -1,0 +1,2 @@
+_target_: unfolded_admm.estimators.PlainUnfolding
+layers: 20

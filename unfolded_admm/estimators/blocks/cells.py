@@ -1,0 +1,110 @@
+"""The ADC: each output names the cell in which a part of the noisy input lay."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, view_as_complex, view_as_real
+from torch.nn.functional import softplus
+
+from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
+
+_UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
+_TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
+_NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
+
+Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Cells(NamedTuple):
+    """low ≤ input < high, for the real and for the imaginary parts: complex [..., M, N]."""
+
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def of(cls, numbers: Tensor, thresholds: Tensor) -> "Cells":
+        """From the cell numbers [..., M, N, 2] and the thresholds [..., N or 1, Q-1]."""
+        outer = thresholds[..., :1] - _UNBOUNDED, thresholds[..., -1:] + _UNBOUNDED
+        edges = torch.cat([outer[0], thresholds, outer[1]], -1)
+        # An antenna's samples stay side by side in memory, as the FFTs leave them.
+        index = numbers.transpose(-3, -2).flatten(-2).long()
+        edges = edges.expand(*index.shape[:-1], -1)
+        parts = (edges.gather(-1, index + side).unflatten(-1, (-1, 2)) for side in (0, 1))
+        return cls(*(view_as_complex(part).mT for part in parts))
+
+
+class Update(NamedTuple):
+    """What the cells make of a prior. All but the message are means like its variance."""
+
+    message: Message
+    surprise: Tensor  # how much further the cells moved the prior than its variance foretold
+
+
+def clip(values: Tensor, cells: Cells) -> Tensor:
+    """The nearest point of each cell: the t-update of Demir and Björnson."""
+    return view_as_complex(view_as_real(values).clamp(*map(view_as_real, cells)))
+
+
+def soft_clip(values: Tensor, cells: Cells, width: Tensor) -> Tensor:
+    """v + width (softplus((low - v) / width) - softplus((v - high) / width)), for each part."""
+    below, above = (view_as_real(gap / width) for gap in (cells.low - values, values - cells.high))
+    return values + width * view_as_complex(softplus(below) - softplus(above))
+
+
+def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and variance of a standard Gaussian that is known to lie in [low, high].
+
+    mean = (φ(a) - φ(b)) / Z and variance = 1 + (a φ(a) - b φ(b)) / Z - mean², Z = Φ(b) - Φ(a).
+    """
+    # Mirror the cell onto the positive side, where erfc keeps its precision.
+    side = torch.ones_like(low).copysign((low + high).detach())
+    near, width = torch.maximum(low, -high), high - low
+    within = near.clamp_max(_TAIL)
+    a, b = within.clamp_min(-_TAIL), (within + width.clamp_min(_NARROW)).clamp_max(_TAIL + 3)
+    scale = math.sqrt(2 / math.pi) / (torch.erfc(a * 0.5**0.5) - torch.erfc(b * 0.5**0.5))
+    at_a, at_b = (-0.5 * a * a).exp() * scale, (-0.5 * b * b).exp() * scale
+    mean = at_a - at_b
+    variance = 1 + a * at_a - b * at_b - mean * mean
+    mean = mean + (near - within)
+
+    narrow, flat = width < _NARROW, width * width * (1 / 12)
+    mean = torch.where(narrow, (near + 0.5 * width) * (1 - flat), mean)
+    return side * mean, torch.where(narrow, flat, variance)
+
+
+def softplus_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """In place of `truncated_gaussian`: 0 clipped smoothly, and the slope of that map."""
+    return softplus(low, 2) - softplus(-high, 2), (2 * high).sigmoid() - (2 * low).sigmoid()
+
+
+def extrinsic(
+    cells: Cells,
+    prior: Message,
+    noise_power: Tensor,
+    gain: Value = 1.0,
+    moments: Moments = truncated_gaussian,
+) -> Update:
+    """What the cells alone say of the clean signal z ~ CN(p, v), seen in noise of power σ².
+
+    With d² = (v + σ²) / 2, each part of (z + noise - p) / d is a standard Gaussian truncated to
+    its cell, with mean μ and average variance α. Dividing the posterior by the prior leaves
+
+        mean = p + d μ / (1 - α),    variance = (σ² + α v) / (1 - α).
+
+    This is the output step of He, Wen and Jin, "Generalized Expectation Consistent Signal
+    Recovery for Nonlinear Measurements".
+    """
+    deviation = ((prior.variance + noise_power) / 2).sqrt()
+    unit = 1 / deviation
+    move, spread = moments(*(view_as_real((edge - prior.mean) * unit) for edge in cells))
+    alpha = _pooled_parts(spread, deviation).clamp(0, 1 - 1e-4)
+    mean = prior.mean + view_as_complex(move) * (gain * deviation / (1 - alpha))
+    variance = (noise_power + prior.variance * alpha) / (1 - alpha)
+    return Update(Message(mean, variance), _pooled_parts(move * move, deviation) / (1 - alpha))
+
+
+def _pooled_parts(parts: Tensor, like: Tensor) -> Tensor:
+    both = pooled(view_as_complex(parts), like)
+    return (both.real + both.imag) / 2

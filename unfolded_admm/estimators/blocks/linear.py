@@ -1,0 +1,122 @@
+"""The linear step: on each subcarrier, r = G x + noise, with Gaussian messages on both sides."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
+from unfolded_admm.phy import ofdm
+
+_LOADING = 2e-6  # relative diagonal loading, which keeps the pivots positive in float32
+
+
+class Channel(NamedTuple):
+    """The linear model z = A x + p of the paper, subcarrier by subcarrier."""
+
+    bins: Tensor  # int [D], the data subcarriers
+    response: Tensor  # G on them, complex [..., D, N, K]
+    pilots: Tensor  # the spectrum of p, complex [..., M, N]
+    mismatch: Tensor  # [..., M, 1], the power on each bin that the channel estimate misses
+    noise_power: Tensor  # [..., 1, 1]
+
+    def on_data(self, spectrum: Tensor) -> Tensor:
+        return spectrum.index_select(-2, self.bins)
+
+    def with_data(self, spectrum: Tensor, on_data: Tensor) -> Tensor:
+        return spectrum.index_copy(-2, self.bins, on_data)
+
+
+class Posterior(NamedTuple):
+    move: Tensor  # the mean of x less that of its prior, complex [..., K]
+    residual: Tensor  # r - G x, complex [..., N]
+    gain: Tensor  # ∂x / ∂r, complex [..., K, N]
+
+
+class Fit(NamedTuple):
+    signal: Tensor  # the posterior mean of z, in time, complex [..., M, N]
+    symbols: Tensor  # that of x, complex [..., D, K]
+    to_adc: Message
+    to_symbols: Message
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
+    """Gᴴ (G Gᴴ + diag w)⁻¹, for G [..., N, K] and w [..., N or 1]: complex [..., K, N]."""
+    # The condition number is the SNR, which can be more than float32 holds.
+    unit = w.double().rsqrt()
+    white = g.to(torch.complex128) * unit[..., None]
+    short = white if g.shape[-2] < g.shape[-1] else white.mH
+    gain = _inverse(short @ short.mH, torch.ones_like(unit[..., :1])) @ short
+    return ((gain.mH if short is white else gain) * unit[..., None, :]).to(g.dtype)
+
+
+def posterior(g: Tensor, r: Tensor, w: Tensor, prior: Message) -> Posterior:
+    """x ~ CN(b, Λ) given r = G x + CN(0, W), with W and Λ diagonal: x = b + gain (r - G b).
+
+    gain = Λ Gᴴ (G Λ Gᴴ + W)⁻¹ = (Gᴴ W⁻¹ G + Λ⁻¹)⁻¹ Gᴴ W⁻¹, whichever inverse is the smaller.
+    """
+    error, lam = r - times(g, prior.mean), prior.variance
+    if g.shape[-2] < g.shape[-1]:
+        weighted = lam[..., None] * g.mH
+        covariance = g @ weighted
+        w = w + _LOADING * _diagonal(covariance).sum(-1, keepdim=True)
+        precision = _inverse(covariance, w)
+        whitened = times(precision, error)
+        return Posterior(times(weighted, whitened), w * whitened, weighted @ precision)
+    weighted = g.mH * (1 / w)[..., None, :]
+    gram = weighted @ g
+    gain = _inverse(gram, 1 / lam + _LOADING * _diagonal(gram)) @ weighted
+    move = times(gain, error)
+    return Posterior(move, error - times(g, move), gain)
+
+
+def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: Value = 1.0) -> Fit:
+    """The posterior of x and z = A x + p, and each divided by the message that came from its side.
+
+    An estimate that follows its own message (m, v) with the slope α leaves
+
+        mean = estimate + α / (1 - α) (estimate - m),    variance = α / (1 - α) v.
+
+    This is the LMMSE step of Rangan, Schniter and Fletcher, "Vector Approximate Message Passing".
+    """
+    g, w, (b, lam) = channel.response, from_adc.variance, from_symbols
+    r = ofdm.to_frequency(from_adc.mean) - channel.pilots
+    noise = w + channel.on_data(channel.mismatch)
+    fit = posterior(g, channel.on_data(r), noise, from_symbols)
+    explained = (g * fit.gain.mT).real  # [..., D, N, K]: ∂(G x)_n / ∂r_n, by way of user k
+
+    # What the channel estimate misses can be seen in the samples alone, so z leans back on them.
+    lean = channel.mismatch / (w + channel.mismatch)
+    residual = (1 - lean) * channel.with_data(r, _limited(fit.residual, noise))
+    correction = -ofdm.to_time(residual)
+    data_share = len(channel.bins) / r.shape[-2]
+    alpha = pooled(lean, w) + data_share * pooled(
+        (1 - channel.on_data(lean)) * explained.sum(-1), w
+    )
+    odds = alpha / (1 - alpha).clamp_min(1e-4)
+    to_adc = Message(from_adc.mean + (1 + gain * odds) * correction, odds * w)
+
+    leverage = (explained.sum(-2) / lam).clamp_min(1e-8)
+    variance = (1 - lam * leverage).clamp_min(1e-6) / leverage
+    to_symbols = Message(b + fit.move * (1 / (lam * leverage)), variance)
+    return Fit(from_adc.mean + correction, b + fit.move, to_adc, to_symbols)
+
+
+def _limited(residual: Tensor, variance: Tensor) -> Tensor:
+    """A residual far above the noise means wrong symbols, so the fit falls back on r there."""
+    most = 2 * residual.shape[-1] + 6
+    energy = (ofdm.power(residual) / variance).sum(-1, keepdim=True)
+    return residual * (most / energy.clamp_min(most))
+
+
+def _inverse(matrix: Tensor, ridge: Tensor) -> Tensor:
+    ridge = ridge.expand(*ridge.shape[:-1], matrix.shape[-1])
+    return torch.linalg.inv_ex(matrix + torch.diag_embed(ridge)).inverse
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(0, -2, -1).real

@@ -1,0 +1,81 @@
+"""What learned values may depend on. Each is shifted and scaled to lie between about -2 and 2."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.layer import State
+from unfolded_admm.estimators.learning.values import squash
+from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.phy.ofdm import power
+
+COUNTS = 11, 4  # of the link, and of each user
+
+
+def conditions(p: Problem) -> Tensor:
+    """What no layer changes, [B, 1, 1, 8]: the antennas' redundancy, the SNR, the channel error,
+    the ADC (twice), the constellation, the load and the grid."""
+    c, levels = p.channel, p.levels.shape[-1]
+    bins, antennas, users = c.response.shape[-3:]
+    input_power, noise = (v.mean(-1, keepdim=True) for v in (p.input_power, c.noise_power))
+    mismatch = c.on_data(c.mismatch).mean((-2, -1), keepdim=True)
+    own = [
+        # A finer ADC's distortion is far less correlated than a 1-bit ADC's.
+        2 * (1 + 4 / levels**2 * _redundancy(c.response, noise * p.y.shape[-2])).log(),
+        (input_power / noise).log() / 4 - 1,
+        (mismatch / input_power + 1e-4).log() / 4 + 2,
+    ]
+    shared = (
+        4 / levels**2,
+        4 / math.sqrt(levels) - 1.5,
+        math.log2(p.constellation.bits) - 1.5,
+        math.log2(users / antennas) / 2,
+        2 * bins / p.y.shape[-2] - 1,
+    )
+    return _joined(*own, noise.new_tensor(shared).view(1, 1, 1, -1))
+
+
+def of_link(s: State) -> Tensor:
+    """The `conditions`, the variances to and from the ADC, and its surprise: [B, S, 1, 11]."""
+    assert s.conditions is not None
+    noise = s.channel.noise_power
+    ratios = 1 + s.to_adc.variance / noise, s.from_adc.variance / noise, s.surprise + 0.1
+    to_adc, from_adc, surprise = (ratio.log().mean(-1, keepdim=True) for ratio in ratios)
+    return _joined(s.conditions, to_adc / 3, squash(from_adc / 3, 3), squash(3 * surprise, 3))
+
+
+def of_users(s: State) -> Tensor:
+    """Effective SNR, the prior's variance, its share of both variances, and how much more the
+    two messages differ than their variances foretell: [B, S, K, 4]."""
+    seen, prior = s.to_symbols, s.from_symbols
+    weight = 1 / (prior.variance + seen.variance)
+    scatter = power(seen.mean - prior.mean) * weight
+    snr, variance, share, scatter = (
+        v.mean(-2) for v in (1 / seen.variance, prior.variance, prior.variance * weight, scatter)
+    )
+    features = [
+        squash(snr.log() / 3, 3),
+        (variance + 0.01).log() / 2 + 1,
+        4 * share,
+        squash((scatter - 1).relu(), 4),
+    ]
+    return torch.stack(features, -1)
+
+
+def _redundancy(response: Tensor, noise_energy: Tensor) -> Tensor:
+    """How many other antennas repeat an antenna's 1-bit distortion, by the arcsine law.
+
+    The layer takes the antennas' errors as independent, which they are not behind a strong user
+    whose phases at the array nearly agree.
+    """
+    rows = response.transpose(-3, -2).flatten(-2)
+    scale = (1.001 * power(rows).sum(-1, keepdim=True) + noise_energy).rsqrt()
+    correlation = torch.view_as_real(rows @ rows.mH * scale * scale.mT)
+    shared = ((correlation.asin() - correlation) * correlation).sum(-1) / (math.pi / 2 - 1)
+    return shared.triu(1).sum((-2, -1), keepdim=True) * (2 / rows.shape[-2])
+
+
+def _joined(*parts: Tensor) -> Tensor:
+    batch = [max(sizes) for sizes in zip(*(part.shape[:-1] for part in parts), strict=True)]
+    return torch.cat([part.expand(*batch, -1) for part in parts], -1)

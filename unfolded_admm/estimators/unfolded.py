@@ -1,0 +1,121 @@
+"""The default model: expectation propagation with learned values."""
+
+from abc import ABCMeta
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
+from unfolded_admm.estimators.blocks import cells
+from unfolded_admm.estimators.layer import MessagePassing, State, Values
+from unfolded_admm.estimators.learning import features, version1
+from unfolded_admm.estimators.learning.values import LearnedValues, Start
+from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.phy.checks import check_count
+
+# What `UnfoldedADMM(without=[...])` can leave out.
+PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
+
+
+class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
+    """Learned expectation propagation. `classical` gives the paper's ADMM that it grew from.
+
+    A subclass adds a learned value by adding its name and its start to `PER_LINK` or `PER_USER`.
+    The blocks then find it in their `Values`.
+
+    Args:
+        layers: the number of iterations.
+        hidden: the width of the networks that adapt each layer to the drop and the user.
+        without: learned parts to leave out, from `PARTS`.
+        tuning: with it, the result is a `ClassicalADMM`.
+    """
+
+    PER_LINK: ClassVar[dict[str, Start]] = {
+        "softness": 1.0,
+        "cell_gain": 1.0,
+        "rho_signal": 1.0,
+        "signal_step": 1.5,
+        "dual_gain": 1.0,
+        "output_step": 4.0,  # learned as odds
+    }
+    PER_USER: ClassVar[dict[str, Start]] = {
+        "temperature": lambda layer: 1 + 0.8**layer,
+        "symbol_gain": 1.0,
+        "rho_symbol": 1.0,
+        "symbol_step": 3.0,
+    }
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if (tuning := options.pop("tuning", None)) is not None:
+            return ClassicalADMM(arguments[0] if arguments else options.get("layers", 20), tuning)
+        self = super().__new__(cls, *arguments, **options)
+        self.architecture.pop("tuning", None)
+        return self
+
+    def __init__(
+        self,
+        layers: int = 20,
+        *,
+        hidden: int = 16,
+        without: Sequence[str] = (),
+        tuning: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        super().__init__(layers)
+        check_count("hidden", hidden, 1, 10_000)
+        if isinstance(without, str) or not set(without) <= set(PARTS):
+            raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
+        self.without = tuple(without)
+        self.learned = LearnedValues(layers, hidden, self.PER_LINK, self.PER_USER, features.COUNTS)
+
+    @staticmethod
+    def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
+        """The paper's algorithm, in units of the noise power. It takes the channel as exact."""
+        return ClassicalADMM(layers, [(rho, 1.0, 0.0)])
+
+    @staticmethod
+    def classical_tuned(layers: int = 20) -> ClassicalADMM:
+        """The paper's algorithm with ρ and the units searched for each ADC resolution."""
+        return TunedADMM(layers)
+
+    def start(self, p: Problem) -> State:
+        return super().start(p)._replace(conditions=features.conditions(p))
+
+    def values(self, p: Problem, s: State, index: int) -> Values:
+        link = features.of_link(s) * ("conditioning" not in self.without)
+        users = features.of_users(s) * ("per_user" not in self.without)
+        v = self.learned(link, users, index)
+        # Two cases are too rare to learn from nothing: redundant antennas start out with softer
+        # cells, and a user whose symbols scatter more than foretold with a higher temperature.
+        v["softness"] = v["softness"] * (link[..., :1] / 2 - 0.3).relu().exp()
+        v["temperature"] = v["temperature"] * (1 + users[..., 3:].mT)
+        return Values(**self._restricted(v))
+
+    def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        if "noisy_cell" in self.without:
+            return cells.softplus_moments(low, high)
+        return super().cell_moments(low, high)
+
+    def layer_values(self) -> dict[str, Tensor]:
+        """Each layer's values before the networks shift them."""
+        logarithms = self.learned.logarithms
+        return self._restricted({name: logs.detach().exp() for name, logs in logarithms.items()})
+
+    def _restricted(self, v: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Parts that are left out get the values of exact EP."""
+        v["output_step"] = v["output_step"] / (1 + v["output_step"])
+        fixed = {"output": ["output_step"], "momentum": ["signal_step", "symbol_step"]}
+        names = [name for part in self.without for name in fixed.get(part, [])]
+        return v | {name: torch.full_like(v[name], getattr(Values, name)) for name in names}
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *more: Any, **options: Any
+    ) -> None:
+        if all(prefix + name in state_dict for name in version1.WEIGHTS):
+            old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
+            state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
+        super()._load_from_state_dict(state_dict, prefix, *more, **options)
+
+
+UnfoldedADMM.register(ClassicalADMM)  # `classical` promises an instance of this class

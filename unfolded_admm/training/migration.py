@@ -1,0 +1,20 @@
+"""Resume a checkpoint of version 1. Its weights get their names as they are loaded."""
+
+from typing import Any
+
+from torch import nn
+
+from unfolded_admm.estimators.learning import version1
+
+
+def migrate_optimizer(checkpoint: dict[str, Any], estimator: nn.Module) -> None:
+    """Split Adam's moments as the weights are split. Weights that are new start without any."""
+    (adam,) = checkpoint["optimizer_states"]
+    old, names = adam["state"], [name for name, _ in estimator.named_parameters()]
+    adam["state"] = {}
+    for moment in ("exp_avg", "exp_avg_sq") if old else ():
+        by_matrix = {name: old[index][moment] for index, name in enumerate(version1.WEIGHTS)}
+        for name, value in version1.by_name(by_matrix).items():
+            state = adam["state"].setdefault(names.index(name), {"step": old[0]["step"].clone()})
+            state[moment] = value
+    adam["param_groups"][0]["params"] = list(range(len(names)))
