@@ -2,6 +2,7 @@ defaults:
   - model: unfolded
   - scenario: paper
   - channel: saleh_valenzuela
+  - slots: default
   - trainer: default
   - _self_
   - experiment: null
@@ -28,6 +29,7 @@ lr: 0.008                    # Adam's, at the peak of the one-cycle schedule
 warmup: 0.15                 # share of the steps before that peak
 gradient_clip: 0.05          # largest gradient norm
 earlier_layers_weight: 0.1   # in the loss, of all earlier layers together; the last layer's is 1
+per_drop_weight: 0.5         # in the loss, of the mean over drops; the rest goes to the NMSE
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch
 validate_every: 100          # steps

@@ -7,6 +7,7 @@ from unfolded_admm.simulation.scenario import Scenario
 ROOTS = {
     "model": ["train"],
     "trainer": ["train"],
+    "slots": ["train"],
     "scenario": ["train", "evaluate"],
     "channel": ["train", "evaluate"],
     "fronthaul": ["evaluate"],

@@ -4,6 +4,7 @@ from unfolded_admm.consistency.check import check_consistency
 from unfolded_admm.estimators import UnfoldedADMM
 from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import save
 from unfolded_admm.version import __version__
@@ -11,6 +12,7 @@ from unfolded_admm.version import __version__
 __all__ = [
     "Estimate",
     "Observation",
+    "Slot",
     "UnfoldedADMM",
     "__version__",
     "check_consistency",

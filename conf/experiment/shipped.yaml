@@ -1,5 +1,7 @@
 # @package _global_
-# The training of the shipped weights: python train.py experiment=shipped
+# The first half of the shipped weights' training: python train.py experiment=shipped
+defaults:
+  - override /slots: none
 
 steps: 2400
 validation_batches: 64

@@ -3,12 +3,14 @@
 defaults:
   - override /model: unfolded_plain
 
-steps: 2000
+steps: 1600
 lr: 0.03
-validate_every: 500
+per_drop_weight: 0.0
+earlier_layers_weight: 0.0
+validate_every: 400
 
 mix:
   paper:
     scenario:
-      adc_bits: {values: [1, 2, 3, 4, 5, 6], weights: [5, 5, 4, 4, 1, 1]}
-      constellation: {values: [qpsk, 16qam], weights: [3, 1]}
+      adc_bits: {values: [1, 2, 3, 4, 5, 6], weights: [6, 6, 6, 6, 1, 1]}
+      constellation: {values: [qpsk, 16qam], weights: [9, 1]}

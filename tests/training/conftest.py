@@ -16,6 +16,7 @@ TINY = [
     "validation_batches=2",
     "validate_every=3",
     "checkpoint_every=2",
+    "slots=none",
 ]
 
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from unfolded_admm.estimators import lmmse
 from unfolded_admm.estimators.blocks import cells, linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.learning.values import Start, by_layer
-from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.unrolled import Unrolled
-from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_number
 from unfolded_admm.phy.quantisers import bussgang
 
@@ -34,28 +34,6 @@ _TUNED = (
 )
 
 
-class XUpdate(NamedTuple):
-    """x = (unit I + AᴴA)⁻¹ (unit b + Aᴴ (z - p)). The paper's unit of power is the noise."""
-
-    channel: linear.Channel
-    gain: Tensor
-    lean: Tensor
-
-    @classmethod
-    def of(cls, channel: linear.Channel, unit: Tensor) -> "XUpdate":
-        noise = unit + channel.mismatch
-        gain = linear.wiener_filter(channel.response, channel.on_data(noise))
-        return cls(channel, gain, channel.mismatch / noise)
-
-    def __call__(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """x, and A x + p. With an imperfect channel, the latter leans back towards z."""
-        c = self.channel
-        r = ofdm.to_frequency(z) - c.pilots
-        x = b + linear.times(self.gain, c.on_data(r) - linear.times(c.response, b))
-        residual = c.with_data(r, c.on_data(r) - linear.times(c.response, x))
-        return x, z - ofdm.to_time((1 - self.lean) * residual)
-
-
 class Step(NamedTuple):
     """What an iteration is free to choose. The paper has one ρ, hard projections and steps of 1."""
 
@@ -63,7 +41,7 @@ class Step(NamedTuple):
     rho_3: Value  # the penalty on z = A x + p
     project_symbols: Callable[[Tensor], Tensor]
     project_cells: Callable[[Tensor], Tensor]
-    update_x: XUpdate
+    update_x: linear.Solver
     dual_steps: Sequence[Value] = (1.0, 1.0, 1.0)
 
 
@@ -90,14 +68,24 @@ def iteration(y: Tensor, s: State, step: Step) -> State:
     return State(x, signal, t, u1, u2, u3, s.step)
 
 
-def first_state(p: Problem) -> State:
-    """x = 0, t = y, and all duals 0."""
-    zero = torch.zeros_like(p.cells.low)
-    x = zero.new_zeros(*zero.shape[:-2], *p.channel.response.shape[-3::2])
-    return State(x, zero + ofdm.to_time(p.channel.pilots), zero + p.y, zero, x, zero)
+class ADMM(Unrolled):
+    """On a slot, the ADMM keeps the channel, the offset and the noise that the pilots gave."""
+
+    def start(self, p: Problem) -> State:
+        """x = 0, t = y, and all duals 0."""
+        zero = torch.zeros_like(p.cells.low)
+        x = zero.new_zeros(*zero.shape[:-2], *p.channel.response.shape[-3::2])
+        return State(x, zero + p.channel.to_time(p.channel.pilots), zero + p.y, zero, x, zero)
+
+    def result(self, p: Problem, s: State) -> Result:
+        # Hard decisions cannot be taken out of an estimate again, so there is no evidence. Nor
+        # has the ADMM a variance, so a slot's LLRs borrow that of the linear receiver.
+        linear_ = None if p.given is None else lmmse.solve(p).to_symbols
+        seen = None if linear_ is None else Message(s.symbols, linear_.variance)
+        return Result(s.signal, s.symbols, None, seen, p.link)
 
 
-class ClassicalADMM(Unrolled, name="classical"):
+class ClassicalADMM(ADMM, name="classical"):
     """The paper's algorithm.
 
     Args:
@@ -127,11 +115,13 @@ class ClassicalADMM(Unrolled, name="classical"):
         step = Step(
             rho_1=rho,
             rho_3=rho,
-            project_symbols=lambda values: symbols.nearest(values, p.constellation),
+            project_symbols=lambda values: (
+                symbols.nearest(values, p.constellation) * p.channel.data
+            ),
             project_cells=lambda values: cells.clip(values, p.cells),
-            update_x=XUpdate.of(p.channel, unit),
+            update_x=linear.Solver.of(p.channel, unit),
         )
-        return first_state(p)._replace(step=step)
+        return super().start(p)._replace(step=step)
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         assert s.step is not None
@@ -145,11 +135,11 @@ class TunedADMM(ClassicalADMM, name="classical_tuned"):
         super().__init__(layers, _TUNED)
 
 
-class PlainUnfolding(Unrolled, name="unfolded_plain"):
-    """The paper's iteration with soft projections, and the values of `VALUES` for each layer."""
+class PlainUnfolding(ADMM, name="unfolded_plain"):
+    """The paper's iteration with soft projections, and `VALUES` for each layer and ADC resolution."""
 
-    # `floor` below is the noise power plus 0.3 of the ADC's distortion.
     VALUES: ClassVar[dict[str, Start]] = {
+        "distortion_share": 0.3,  # `floor` is the noise power plus this much of the ADC's distortion
         "rho_cells": 3.0,
         "rho_model": 3.0,  # x = 0 says nothing, so the first layer has 0
         "rho_symbols": 2.0,  # in units of `floor`
@@ -163,30 +153,37 @@ class PlainUnfolding(Unrolled, name="unfolded_plain"):
 
     def __init__(self, layers: int = 20) -> None:
         super().__init__(layers)
-        self.logarithms: nn.ParameterDict = by_layer(self.VALUES, layers)
-
-    def start(self, p: Problem) -> State:
-        return first_state(p)
+        self.logarithms = by_layer(self.VALUES, layers)  # at 3 ADC bits
+        self.slopes = by_layer(
+            dict.fromkeys(self.VALUES, 1.0), layers
+        )  # for each doubling of those
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         return iteration(p.y, s, self.step(p, index))
 
     def step(self, p: Problem, index: int) -> Step:
-        v = {name: logs[index].to(p.scale).exp() for name, logs in self.logarithms.items()}
+        octaves = math.log2(math.log2(p.levels.shape[-1]) / 3)
+        v = {
+            name: (logs[index] + octaves * self.slopes[name][index]).to(p.scale).exp()
+            for name, logs in self.logarithms.items()
+        }
         adc = bussgang(p.levels, p.thresholds, p.input_power.mean(-1))
-        floor = p.channel.noise_power + 0.3 * (adc.gain * adc.distortion_power)[..., None]
+        floor = (
+            p.channel.noise_power
+            + v["distortion_share"] * (adc.gain * adc.distortion_power)[..., None, :]
+        )
         temperature = v["temperature"] * p.constellation.spacing
 
         def project_symbols(values: Tensor) -> Tensor:
             seen = Message(values, temperature)
-            return v["symbol_gain"] * symbols.posterior(seen, p.constellation).mean
+            return v["symbol_gain"] * p.channel.data * symbols.posterior(seen, p.constellation).mean
 
         return Step(
             rho_1=v["rho_cells"],
             rho_3=v["rho_model"] * (index > 0),
             project_symbols=project_symbols,
             project_cells=lambda z: cells.soft_clip(z, p.cells, v["clip_width"] * floor.sqrt()),
-            update_x=XUpdate.of(p.channel, v["rho_symbols"] * floor),
+            update_x=linear.Solver.of(p.channel, v["rho_symbols"] * floor),
             dual_steps=[v[f"dual_step_{i}"] for i in (1, 2, 3)],
         )
 

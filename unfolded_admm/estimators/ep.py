@@ -1,20 +1,41 @@
 """The Bayesian peer."""
 
+from collections.abc import Mapping
+
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.phy.checks import check_count
+from unfolded_admm.estimators.refinement import LinkValues
+from unfolded_admm.phy.checks import check_count, check_number
+
+# From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the
+# odds of a layer's share in the output fall from 8 by that cooling to output_odds.
+ON_SLOTS = {
+    "temperature": 1.12,
+    "heat": 1.0,
+    "cooling": 0.7,
+    "output_odds": 0.35,
+    "signal_step": 2.5,
+    "symbol_step": 2.0,
+    "softness": 1.0,
+    **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
+}
 
 
 class ExpectationPropagation(MessagePassing, name="ep"):
-    """The layer with nothing learned. The defaults come from `benchmarks/tune_peers.py`.
+    """The layer with nothing learned. The dampings come from `benchmarks/tune_peers.py`.
 
     Args:
         iterations: how many to run.
-        signal_damping, symbol_damping: the share of the old message in the new one.
+        signal_damping, symbol_damping: on an observation, the old message's share in the new one.
+        on_slots: settings that replace those of `ON_SLOTS`.
     """
 
     def __init__(
-        self, iterations: int = 20, signal_damping: float = 0.4, symbol_damping: float = 0.3
+        self,
+        iterations: int = 20,
+        signal_damping: float = 0.4,
+        symbol_damping: float = 0.3,
+        on_slots: Mapping[str, float] | None = None,
     ) -> None:
         check_count("iterations", iterations)
         super().__init__(iterations)
@@ -22,8 +43,21 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         for name, value in dampings.items():
             if not isinstance(value, int | float) or not 0 < value < 1:
                 raise ValueError(f"{name} is {value!r}. Use a number between 0 and 1.")
-        self.iterations = iterations
+        for name, value in (on_slots or {}).items():
+            if name not in ON_SLOTS:
+                raise ValueError(f"on_slots has {name!r}. Choose from {', '.join(ON_SLOTS)}.")
+            check_number(f"on_slots.{name}", value, "positive")
+        self.iterations, self.on_slots = iterations, {**ON_SLOTS, **(on_slots or {})}
         self._steps = {"signal_step": 1 / signal_damping - 1, "symbol_step": 1 / symbol_damping - 1}
 
     def values(self, p: Problem, s: State, index: int) -> Values:
-        return Values(**self._steps)
+        if p.given is None:
+            return Values(**self._steps)
+        v = Values(**self.on_slots)
+        v.temperature += v.heat * v.cooling**index
+        odds = v.output_odds + 8 * v.cooling**index
+        v.output_step = odds / (1 + odds)
+        return v
+
+    def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
+        return LinkValues(**self.on_slots)

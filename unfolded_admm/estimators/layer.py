@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators import kernels
-from unfolded_admm.estimators.blocks import cells, linear, symbols
-from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp
-from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators import kernels, refinement
+from unfolded_admm.estimators.blocks import cells, linear, phases, symbols
+from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
+from unfolded_admm.estimators.problem import Problem, Result
+from unfolded_admm.estimators.refinement import LinkValues
+from unfolded_admm.estimators.tracking import Link
 from unfolded_admm.estimators.unrolled import Unrolled
-from unfolded_admm.phy import ofdm
 
 
 class State(NamedTuple):
@@ -26,6 +27,7 @@ class State(NamedTuple):
     surprise: Tensor  # of the cells; see `cells.Update`
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
+    link: Link | None  # for a slot
     conditions: Tensor | None = None  # what learned values depend on and no layer changes
 
 
@@ -49,24 +51,30 @@ class MessagePassing(Unrolled):
     def values(self, p: Problem, s: State, index: int) -> Values:
         raise NotImplementedError
 
+    def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
+        return LinkValues()
+
     def start(self, p: Problem) -> State:
-        pilots = torch.zeros_like(p.cells.low) + ofdm.to_time(p.channel.pilots)
-        power = p.data_power.mean(-1, keepdim=True).expand(*pilots.shape[:-2], 1, 1)
+        pilots = torch.zeros_like(p.cells.low) + p.channel.to_time(p.channel.pilots)
+        # An observation's antennas share their noise power, and so share their variances.
+        power = pooled(p.channel.data_power(), p.channel.noise_power)
+        power = power.expand(*pilots.shape[:-2], 1, -1)
         x = pilots.new_zeros(*pilots.shape[:-2], *p.channel.response.shape[-3::2])
         return State(
             channel=p.channel,
             to_adc=Message(pilots, power),
             from_adc=Message(pilots, torch.full_like(power, UNKNOWN)),
             to_symbols=Message(x, torch.full_like(x.real, UNKNOWN)),
-            from_symbols=Message(x, torch.ones_like(x.real)),
+            from_symbols=_on_data(p, Message(x, torch.ones_like(x.real))),
             surprise=torch.ones_like(power),
             symbols=x,
             signal=pilots,
+            link=p.link,
         )
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         v = self.values(p, s, index)
-        adc, from_symbols = self.adc_block(p, s, v), self.symbol_block(p, s, v)
+        adc, from_symbols = self.adc_block(p, s, v), _on_data(p, self.symbol_block(p, s, v))
 
         # The surer of the old and the new message counts more; for symbols, a little.
         surer = s.from_adc.variance / adc.message.variance
@@ -75,7 +83,7 @@ class MessagePassing(Unrolled):
         from_symbols = damp(s.from_symbols, from_symbols, v.symbol_step * surer)
 
         fit = self.linear_block(s.channel, from_adc, from_symbols, v)
-        return s._replace(
+        new = s._replace(
             to_adc=fit.to_adc,
             from_adc=from_adc,
             to_symbols=fit.to_symbols,
@@ -84,6 +92,12 @@ class MessagePassing(Unrolled):
             symbols=fit.symbols,
             signal=s.signal + v.output_step * (fit.signal - s.signal),
         )
+        if p.given is None or index == self.layers - 1:
+            return new
+        return self.link_block(p, new, adc, fit, self.link_values(p, new, index))
+
+    def result(self, p: Problem, s: State) -> Result:
+        return Result(s.signal, s.symbols, s.from_adc, s.to_symbols, s.link)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness)
@@ -102,6 +116,32 @@ class MessagePassing(Unrolled):
     ) -> linear.Fit:
         return linear.extrinsic(channel, from_adc, from_symbols, v.dual_gain)
 
+    def link_block(
+        self, p: Problem, s: State, adc: cells.Update, fit: linear.Fit, v: LinkValues
+    ) -> State:
+        """On a slot: a better channel, offset, phases and noise for the next layer."""
+        given, link, w, prior = p.given, s.link, s.from_adc.variance, s.from_symbols
+        assert given is not None
+        assert link is not None
+        turned, precision = refinement.track_phases(given, link, s.channel, fit, w, prior, v)
+        link = link._replace(phases=turned)
+        if given.delays is not None:
+            link = refinement.refit_channel(given, link, s.channel, fit, w, prior.variance, v)
+        leakage = phases.leakage(given.clock, fit.signal, s.from_adc.mean, w)
+        link = link._replace(phases=phases.recentre(turned, precision, *leakage))
+
+        if not given.knows_noise:
+            link = refinement.learn_noise(link, adc, v)
+        if p.levels.shape[-1] == 2 and given.delays is not None:
+            gain = refinement.level_gain(given, link, p.input_power, adc, v)
+            link = link.scaled(gain, noise_too=not given.knows_noise)
+            to_adc, from_adc = (message.scaled(gain) for message in (s.to_adc, s.from_adc))
+            s = s._replace(to_adc=to_adc, from_adc=from_adc, signal=s.signal * gain.sqrt())
+        fitted = refinement.per_slot(v.fitted_odds / (1 + v.fitted_odds))
+        return s._replace(
+            link=link, channel=link.model(given, v.error_gain)._replace(fitted=fitted)
+        )
+
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The soft projection onto the cells, in units of the prior's deviation."""
         return (kernels if self.compiled else cells).truncated_gaussian(low, high)
@@ -109,3 +149,11 @@ class MessagePassing(Unrolled):
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
         return symbols.posterior(seen, p.constellation)
+
+
+def _on_data(p: Problem, message: Message) -> Message:
+    """Where a symbol has no data on a data subcarrier, x is known to be 0."""
+    if p.given is None:
+        return message
+    data = p.channel.data
+    return Message(message.mean * data, message.variance * data + 1e-7 * (1 - data))

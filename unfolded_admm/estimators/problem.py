@@ -12,9 +12,11 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
+from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.tracking import Given, Link
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, constellation_named
-from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 
 # A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
 LEAST_NOISE = 1e-10
@@ -26,16 +28,27 @@ class Problem(NamedTuple):
     scale: Tensor  # [B, 1, 1, 1], the user's units per unit here; the ADC's input is of order 1
     y: Tensor  # the ADC's output, complex [B, S, M, N]
     cells: Cells
-    levels: Tensor  # [B, 1, 1, Q]
-    thresholds: Tensor  # [B, 1, 1, Q-1]
+    levels: Tensor  # [B, 1, 1 or N, Q]
+    thresholds: Tensor  # [B, 1, 1 or N, Q-1]
     constellation: Constellation
     channel: Channel
-    data_power: Tensor  # [B, 1, 1, N], the power at each ADC of all that is not known
-    input_power: Tensor  # [B, 1, 1, N], with the pilots and the noise
+    input_power: Tensor  # at each ADC, [B, 1, 1, N]
+    given: Given | None = None  # for a slot, what the receiver is told
+    link: Link | None = None  # and what the pilots tell
 
 
-def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
-    """From a chunk of `Batch`. `trust_channel` takes the channel as exact, as the paper does."""
+class Result(NamedTuple):
+    """What an estimator makes of a `Problem`."""
+
+    signal: Tensor  # in time, complex [B, S, M, N]
+    symbols: Tensor  # complex [B, S, D, K]
+    evidence: Message | None  # in time
+    to_symbols: Message | None  # the symbols without their prior; a slot's LLRs come from it
+    link: Link | None
+
+
+def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:
+    """From a chunk of `Observations`. `trust_channel` takes the channel as exact, as the paper does."""
     top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
     # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
     reach = 8 * (user_power.sum(-1) + o.noise_power).detach().sqrt()
@@ -53,9 +66,6 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
         mismatch=error * (sent * (user_power[..., None, :] * gain * gain)).sum(-1, keepdim=True),
         noise_power=(o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE),
     )
-    data_power = ofdm.power(channel.response).sum((-3, -1))[..., None, :] / o.dft_size
-    data_power = data_power + channel.mismatch.mean(-2, keepdim=True)
-    known_power = ofdm.power(channel.pilots).mean(-2, keepdim=True) + channel.noise_power
     thresholds = o.adc_thresholds[..., None, :] / scale
     return Problem(
         scale=scale,
@@ -65,20 +75,14 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
         thresholds=thresholds,
         constellation=constellation_named(o.constellation),
         channel=channel,
-        data_power=data_power,
-        input_power=data_power + known_power,
+        input_power=channel.signal_power() + channel.noise_power,
     )
 
 
-class Batch:
+class Observations:
     """An observation's batch axes, seen as [links, symbols on each link]."""
 
     def __init__(self, observation: Observation) -> None:
-        if not isinstance(observation, Observation):
-            raise ValueError(
-                f"An estimator takes an Observation, not a {type(observation).__name__}. "
-                "Build one from the samples and what the receiver knows."
-            )
         self._observation, self.shape = observation, observation.batch_shape
         varying = observation.link.batch_shape
         varying = torch.Size([1] * (len(self.shape) - len(varying)) + list(varying))
@@ -86,18 +90,31 @@ class Batch:
         self.links = math.prod(varying)
         self.symbols = math.prod(self.shape) // self.links
 
-    def chunks(self) -> Iterator[Observation]:
-        """Samples [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
+    def problems(self, trust_channel: bool = False) -> Iterator[Problem]:
+        """Samples are [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
         o = self._observation
-        on_each_bin = o.antennas * o.users * (min(o.antennas, o.users) + 4)
-        values = 16 * o.antennas * o.dft_size + on_each_bin * len(o.data_subcarriers)
-        size = max(1, _CHUNK_VALUES // values)
+        size = chunk_size(o.dft_size, len(o.data_subcarriers), o.antennas, o.users)
         for links in _even_slices(self.links, max(1, size // self.symbols)):
             for symbols in _even_slices(self.symbols, size):
                 chunk = o.map(lambda f, rank: self._take(f, rank, links, slice(1)))  # noqa: B023
                 chunk.samples = self._take(o.samples, o.samples.ndim - 2, links, symbols)
                 chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
-                yield chunk
+                yield _problem_of(chunk, trust_channel)
+
+    def signal(self, p: Problem, in_time: Tensor) -> Tensor:
+        return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale
+
+    def read_out(self, p: Problem, result: Result) -> list[Tensor]:
+        """A chunk's fields of the `estimate`, in the user's units."""
+        fields = [self.signal(p, result.signal), result.symbols]
+        if result.evidence is not None:
+            variance = (result.evidence.variance * p.scale**2).mean((-2, -1))
+            fields += [self.signal(p, result.evidence.mean), variance.expand(p.y.shape[:2])]
+        return fields
+
+    def estimate(self, fields: list[Tensor]) -> Estimate:
+        signal, symbols, *evidence = fields
+        return Estimate(signal, symbols, Evidence(*evidence) if evidence else None)
 
     def join(self, pieces: list[Tensor]) -> Tensor:
         """Undo the cutting: the chunks' results [B, S, ...], in order, to the batch shape."""
@@ -110,6 +127,12 @@ class Batch:
         rows = torch.arange(len(flat), device=field.device).reshape(field.shape[:rank])
         rows = rows.expand(self.shape).permute(self._order).reshape(self.links, self.symbols)
         return flat[rows[links, symbols]]
+
+
+def chunk_size(dft_size: int, data_bins: int, antennas: int, users: int) -> int:
+    """In OFDM symbols."""
+    on_each_bin = antennas * users * (min(antennas, users) + 4)
+    return max(1, _CHUNK_VALUES // (16 * antennas * dft_size + on_each_bin * data_bins))
 
 
 def _even_slices(count: int, most: int) -> list[slice]:

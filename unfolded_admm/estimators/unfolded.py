@@ -9,21 +9,37 @@ from torch import Tensor
 
 from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
+from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.ep import ON_SLOTS
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features, version1
-from unfolded_admm.estimators.learning.values import LearnedValues, Start
+from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
 from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators.refinement import LinkValues
 from unfolded_admm.phy.checks import check_count
 
 # What `UnfoldedADMM(without=[...])` can leave out.
 PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
+# On slots, training starts from the settings that were searched for the peer.
+_ON_SLOTS: dict[str, Start] = {
+    **{name: ON_SLOTS[name] for name in ("signal_step", "symbol_step", "softness")},
+    "temperature": lambda i: ON_SLOTS["temperature"] + ON_SLOTS["heat"] * ON_SLOTS["cooling"] ** i,
+    "output_step": lambda i: ON_SLOTS["output_odds"] + 8 * ON_SLOTS["cooling"] ** i,
+}
+_PACE = dict.fromkeys(["cell_gain", "dual_gain", "symbol_gain", "covariance_gain"], 0.1)
+_PACE |= dict.fromkeys(
+    ["softness", "rho_signal", "rho_symbol", "temperature", "channel_step"], 0.25
+)
+_PACE |= dict.fromkeys(["path_cost", "path_price", "path_step", "profile_step", "phase_step"], 0.5)
+_SYMBOL_GRADIENT = 0.7
 
 
 class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     """Learned expectation propagation. `classical` gives the paper's ADMM that it grew from.
 
     A subclass adds a learned value by adding its name and its start to `PER_LINK` or `PER_USER`.
-    The blocks then find it in their `Values`.
+    The blocks then find it in their `Values`. `LINK_PER_SLOT` and `LINK_PER_USER` do the same for
+    the `LinkValues` of a slot.
 
     Args:
         layers: the number of iterations.
@@ -46,6 +62,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         "rho_symbol": 1.0,
         "symbol_step": 3.0,
     }
+    LINK_PER_SLOT: ClassVar[dict[str, Start]] = LinkValues.defaults(LinkValues.PER_SLOT)
+    LINK_PER_USER: ClassVar[dict[str, Start]] = LinkValues.defaults(LinkValues.PER_USER)
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         if (tuning := options.pop("tuning", None)) is not None:
@@ -68,6 +86,15 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
         self.without = tuple(without)
         self.learned = LearnedValues(layers, hidden, self.PER_LINK, self.PER_USER, features.COUNTS)
+        # Slots have values of their own, since an estimated channel asks for more care.
+        counts = features.SLOT_COUNTS
+        starts = (
+            {k: _ON_SLOTS.get(k, v) for k, v in d.items()} for d in (self.PER_LINK, self.PER_USER)
+        )
+        self.for_slots = LearnedValues(layers, hidden, next(starts), next(starts), counts, _PACE)
+        self.for_links = LearnedValues(
+            layers, hidden, self.LINK_PER_SLOT, self.LINK_PER_USER, counts, _PACE
+        )
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -82,15 +109,28 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def start(self, p: Problem) -> State:
         return super().start(p)._replace(conditions=features.conditions(p))
 
+    def layer(self, p: Problem, s: State, index: int) -> State:
+        if p.given is not None and self.training:
+            # A few undecided symbols swing between points, and their gradient grows by the layer.
+            seen = Message(*(discounted(part, _SYMBOL_GRADIENT) for part in s.to_symbols))
+            s = s._replace(to_symbols=seen)
+        return super().layer(p, s, index)
+
     def values(self, p: Problem, s: State, index: int) -> Values:
-        link = features.of_link(s) * ("conditioning" not in self.without)
-        users = features.of_users(s) * ("per_user" not in self.without)
+        if p.given is not None:
+            v = self.for_slots(*self._seen(*features.of_slot(p, s)), index)
+            return Values(**self._restricted(v))
+        link, users = self._seen(features.of_link(s), features.of_users(s))
         v = self.learned(link, users, index)
         # Two cases are too rare to learn from nothing: redundant antennas start out with softer
         # cells, and a user whose symbols scatter more than foretold with a higher temperature.
         v["softness"] = v["softness"] * (link[..., :1] / 2 - 0.3).relu().exp()
         v["temperature"] = v["temperature"] * (1 + users[..., 3:].mT)
         return Values(**self._restricted(v))
+
+    def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
+        link, users = (seen.mean(1) for seen in self._seen(*features.of_slot(p, s)))
+        return LinkValues(**{k: v.mT for k, v in self.for_links(link, users, index).items()})
 
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         if "noisy_cell" in self.without:
@@ -99,8 +139,12 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
 
     def layer_values(self) -> dict[str, Tensor]:
         """Each layer's values before the networks shift them."""
-        logarithms = self.learned.logarithms
-        return self._restricted({name: logs.detach().exp() for name, logs in logarithms.items()})
+        values = self._restricted(self.learned.by_layer())
+        of_slots = self._restricted(self.for_slots.by_layer()) | self.for_links.by_layer()
+        return values | {f"slot_{name}": value for name, value in of_slots.items()}
+
+    def _seen(self, link: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:
+        return link * ("conditioning" not in self.without), users * ("per_user" not in self.without)
 
     def _restricted(self, v: dict[str, Tensor]) -> dict[str, Tensor]:
         """Parts that are left out get the values of exact EP."""
@@ -115,6 +159,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         if all(prefix + name in state_dict for name in version1.WEIGHTS):
             old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
             state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
+            # Version 1 had no values for slots, so these stay as they are.
+            state_dict |= self.state_dict(prefix=prefix) | state_dict
         super()._load_from_state_dict(state_dict, prefix, *more, **options)
 
 

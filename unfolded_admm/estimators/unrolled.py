@@ -7,19 +7,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.batches import batch_of, estimate
 from unfolded_admm.estimators.learning.coverage import Coverage, warn_if_outside
-from unfolded_admm.estimators.problem import Batch, Problem, problem_of
+from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
-from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_count
-from unfolded_admm.phy.observation import Estimate, Evidence, Observation
+from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.slot import Slot
 
 
 class Unrolled(Estimator):
-    """Runs `layer` a fixed number of times, from `start`.
-
-    A state has the fields `signal`, in time, and `symbols`. One with `from_adc` gives evidence.
-    """
+    """Runs `layer` a fixed number of times, from `start`. A state has `signal`, in time."""
 
     compiled = False
     trusts_channel = False
@@ -36,27 +34,26 @@ class Unrolled(Estimator):
     def layer(self, p: Problem, s: Any, index: int) -> Any:
         raise NotImplementedError
 
-    def forward(self, observation: Observation) -> Estimate:
-        batch, parts = Batch(observation), []
+    def result(self, p: Problem, s: Any) -> Result:
+        raise NotImplementedError
+
+    def forward(self, observation: Observation | Slot) -> Estimate:
+        def solve(p: Problem) -> Result:
+            return self.result(p, deque(self._states(p), 1).pop())
+
+        result = estimate(solve, observation, self.trusts_channel)
         if self.trained_on is not None and not self.training:
             warn_if_outside(self.trained_on, observation)
-        for p in self._problems(batch):
-            (s,) = deque(self._states(p), 1)
-            parts.append([_on_data(p, s.signal), s.symbols])
-            if hasattr(s, "from_adc"):
-                variance = (s.from_adc.variance * p.scale**2)[..., 0, 0]
-                parts[-1] += [_on_data(p, s.from_adc.mean), variance]
-        signal, symbols, *evidence = (batch.join(list(part)) for part in zip(*parts, strict=True))
-        return Estimate(signal, symbols, Evidence(*evidence) if evidence else None)
+        return result
 
-    def trace(self, observation: Observation) -> Tensor:
-        """The signal after each layer, complex [layers, ..., D, N]."""
-        batch = Batch(observation)
+    def trace(self, observation: Observation | Slot) -> Tensor:
+        """The estimate's `signal` after each layer, with the layer as the first axis."""
+        batch = batch_of(observation)
         parts = [
-            torch.stack([_on_data(p, s.signal) for s in self._states(p)], 2)
-            for p in self._problems(batch)
+            torch.stack([batch.signal(p, s.signal) for s in self._states(p)], -1)
+            for p in batch.problems(self.trusts_channel)
         ]
-        return batch.join(parts).movedim(len(batch.shape), 0)
+        return batch.join(parts).movedim(-1, 0)
 
     def truncated(self, layers: int) -> Self:
         """A cheaper copy that stops after `layers` layers."""
@@ -75,15 +72,8 @@ class Unrolled(Estimator):
         """The learned values by name, each [layers]."""
         return {}
 
-    def _problems(self, batch: Batch) -> Iterator[Problem]:
-        return (problem_of(chunk, self.trusts_channel) for chunk in batch.chunks())
-
     def _states(self, p: Problem) -> Iterator[Any]:
         s = self.start(p)
         for index in range(self.layers):
             s = self.layer(p, s, index)
             yield s
-
-
-def _on_data(p: Problem, signal: Tensor) -> Tensor:
-    return p.channel.on_data(ofdm.to_frequency(signal)) * p.scale

@@ -42,6 +42,10 @@ def numeric(name: str, value: Any) -> Tensor:
         ) from None
 
 
+def precision_of(samples: Tensor) -> torch.dtype:
+    return torch.float64 if samples.dtype in (torch.complex128, torch.float64) else torch.float32
+
+
 def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A finite tensor of `dtype` whose last axes are `axes`, one letter each."""
     tensor = numeric(name, value)

@@ -40,6 +40,17 @@ class Constellation:
         """The points, complex [2^bits], in the precision and on the device of `like`."""
         return torch.tensor(self.points, dtype=like.dtype.to_complex(), device=like.device)
 
+    def standard_tensor(self, like: Tensor) -> Tensor:
+        """As `tensor`, but a QAM's labels are those of TS 38.211, with I and Q bits in turn."""
+        if not self.separable or self.bits == 1:
+            return self.tensor(like)
+        signs = 1 - 2 * (np.arange(len(self.points))[:, None] >> np.arange(self.bits)[::-1] & 1)
+        parts = np.zeros((len(self.points), 2))
+        for power, pair in enumerate(np.split(signs, self.bits // 2, 1)[::-1]):
+            parts = pair * (2**power - parts)
+        points = parts @ [1, 1j] * self.spacing / 2
+        return torch.tensor(points, dtype=like.dtype.to_complex(), device=like.device)
+
 
 def constellation_named(name: str) -> Constellation:
     """Look a constellation up. Case, hyphens and order are free: `16-QAM` is `qam16`."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import ClassVar, NamedTuple
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -52,8 +51,7 @@ class Observation(Link):
         if (taps is None) == (response is None):
             raise ValueError("Give the channel once: pass either taps or response.")
         given = checks.numeric("samples", samples)
-        double = given.dtype in (torch.complex128, torch.float64)
-        precision = torch.float64 if double else torch.float32
+        precision = checks.precision_of(given)
 
         def real(name: str, value: Values, axes: str) -> Tensor:
             return checks.checked(name, value, axes, precision, given.device)

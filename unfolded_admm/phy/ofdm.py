@@ -31,6 +31,12 @@ def frequency_response(taps: Tensor, dft_size: int, bins: Tensor | None = None) 
     return (rows @ taps.flatten(-2)).unflatten(-1, taps.shape[-2:])
 
 
+def path_response(delays: Tensor, dft_size: int) -> Tensor:
+    """exp(-j 2π f τ / M) for delays τ [...] that need not be whole, with -M/2 ≤ f < M/2: [..., M]."""
+    frequencies = torch.fft.fftfreq(dft_size, dtype=delays.dtype, device=delays.device)
+    return torch.exp(-2j * torch.pi * delays[..., None] * frequencies)
+
+
 def through_channel(response: Tensor, symbols: Tensor) -> Tensor:
     """G[m] s[m]: [..., M, N, K] and [..., M, K or 1] to [..., M, N]."""
     return (response * symbols[..., None, :]).sum(-1)

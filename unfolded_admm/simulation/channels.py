@@ -1,12 +1,13 @@
 """Small-scale fading models."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.simulation.geometry import Geometry
 from unfolded_admm.simulation.scenario import Scenario
@@ -77,6 +78,56 @@ class Rayleigh:
         amplitude = torch.from_numpy(geometry.received_power_w / self.taps).float().sqrt()
         fading = stream.complex_normal(drops, aps, self.taps, scenario.antennas, users)
         return amplitude[:, :, None, None] * fading
+
+
+@dataclass(frozen=True)
+class Multipath:
+    """Single paths at delays that need not be whole samples, and a stated SNR for each user.
+
+    A path's power is exp(-delay / decay) with a log-normal spread, and its phase is uniform. The
+    response is exact on every bin, so it takes as many taps as the DFT has bins.
+    """
+
+    snr_db: float = 10.0  # of a user, on one used bin of one antenna
+    snr_spread_db: float = 3.0  # uniform within ± this
+    paths: int = 12
+    first_delay: float = 2.0  # in samples, as are the next three
+    mean_excess_delay: float = 3.0  # exponential
+    last_delay: float = 30.0
+    decay: float = 4.0
+    path_spread_db: float = 3.0
+    azimuth_spread_deg: float = 40.0  # paths lie within ± this of the line to the user
+
+    uses_geometry: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_count("channel.paths", self.paths)
+        for name, value in vars(self).items():
+            sign = {"snr_db": "", "decay": "positive"}.get(name, "non-negative")
+            check_number(f"channel.{name}", value, sign)
+
+    def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor:
+        rng, links = stream.rng, geometry.received_power_w.shape
+        shape = (*links, self.paths)
+        delay = self.first_delay + rng.exponential(self.mean_excess_delay, shape)
+        delay = delay.clip(max=self.last_delay)
+        excess = delay - delay.min(-1, keepdims=True)
+        power = np.exp(-excess / self.decay) * 10 ** (
+            rng.normal(0, self.path_spread_db, shape) / 10
+        )
+        gain = torch.from_numpy(np.sqrt(power) * np.exp(2j * np.pi * rng.random(shape))).cfloat()
+        x, y, _ = np.moveaxis(geometry.offset_m, -1, 0)[..., None]
+        azimuth = np.arctan2(y, x) + np.radians(self.azimuth_spread_deg) * rng.uniform(-1, 1, shape)
+        arrival = gain[..., None] * steering(scenario, azimuth, 0 * azimuth)
+        waves = ofdm.path_response(torch.from_numpy(delay), scenario.dft_size).cfloat()
+        response = torch.einsum("blkpm,blkpn->blmnk", waves, arrival)
+
+        snr_db = (
+            self.snr_db + scenario.snr_shift_db + self.snr_spread_db * rng.uniform(-1, 1, links)
+        )
+        wanted = torch.from_numpy(scenario.noise_power_w * 10 ** (snr_db / 10)).float()
+        drawn = ofdm.power(response[:, :, scenario.data_bins()]).mean((2, 3))
+        return torch.fft.ifft(response * (wanted / drawn).sqrt()[:, :, None, None], dim=2)
 
 
 def steering(scenario: Scenario, azimuth: np.ndarray, elevation: np.ndarray) -> Tensor:

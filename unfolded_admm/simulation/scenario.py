@@ -106,3 +106,42 @@ class Scenario:
         if self.data_layout == "even":
             return count * self.dft_size // self.data_subcarriers
         return (count - self.data_subcarriers // 2) % self.dft_size
+
+
+@dataclass(frozen=True)
+class SlotScenario(Scenario):
+    """A scenario whose receiver is not told the channel. See `conf/scenario/paper_slot.yaml`."""
+
+    symbols: int = 14
+    prefix: int = 5
+    first_pilot_symbol: int = 0
+    pilot_symbols: int = 0
+    frequency_offset: float = 0.0
+    phase_drift_deg: float = 0.0
+    phase_noise_deg: float = 0.0
+    noise_power_known: bool = True
+    input_power_known: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("scenario.prefix", self.prefix, 0, self.dft_size - 1)
+        check_count("scenario.pilot_symbols", self.pilot_symbols, 0, self.symbols - 1)
+        last = self.symbols - self.pilot_symbols if self.pilot_symbols else math.inf
+        check_count("scenario.first_pilot_symbol", self.first_pilot_symbol, 0, last)
+        for name in "frequency_offset", "phase_drift_deg", "phase_noise_deg":
+            check_number(f"scenario.{name}", getattr(self, name), "non-negative")
+        for name in "noise_power_known", "input_power_known":
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"scenario.{name} is {getattr(self, name)!r}. Use true or false.")
+        if not self.pilot_symbols and not self.pilot_subcarriers:
+            raise ValueError(
+                "A slot needs pilots. Set scenario.pilot_symbols or pilot_subcarriers."
+            )
+        if self.channel_error:
+            raise ValueError(
+                "A slot's receiver estimates the channel. Leave channel_error_db null."
+            )
+
+    @property
+    def whole_pilot_symbols(self) -> list[int]:
+        return list(range(self.first_pilot_symbol, self.first_pilot_symbol + self.pilot_symbols))

@@ -13,7 +13,8 @@ from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.quantisers import gaussian_quantiser
 from unfolded_admm.simulation.channels import ChannelModel, SalehValenzuela
 from unfolded_admm.simulation.geometry import draw_geometry
-from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.scenario import Scenario, SlotScenario
+from unfolded_admm.simulation.slots import SlotDrops, draw_slots
 from unfolded_admm.simulation.streams import Stream
 
 
@@ -63,7 +64,14 @@ class Simulator:
         if self.importance > 1:
             raise ValueError(f"importance is {self.importance}. Use an exponent from 0 to 1.")
 
-    def draw(self, drops: int, stream: Stream) -> Drops:
+    def draw_slots(self, drops: int, stream: Stream) -> SlotDrops:
+        """For a `SlotScenario`."""
+        if not isinstance(self.scenario, SlotScenario):
+            raise ValueError("scenario has no slots. Use a SlotScenario: paper_slot or nr_slot.")
+        return draw_slots(self.scenario, *self._channels(drops, stream), stream)
+
+    def _channels(self, drops: int, stream: Stream) -> tuple[Tensor, Tensor]:
+        """Taps [B, L, R, N, K], and importance weights [B]."""
         check_count("drops", drops)
         scenario = self.scenario
         importance = self.importance if getattr(self.channel, "uses_geometry", True) else 0.0
@@ -71,7 +79,13 @@ class Simulator:
         own_shadowing = getattr(self.channel, "own_shadowing", False)
         layout = replace(scenario, shadowing_db=0.0) if own_shadowing else scenario
         geometry = draw_geometry(layout, drops, importance, stream.rng)
-        taps = self._checked(self.channel(scenario, geometry, stream), drops)[:, :, None]
+        taps = self._checked(self.channel(scenario, geometry, stream), drops)
+        return taps, torch.from_numpy(geometry.weight)
+
+    def draw(self, drops: int, stream: Stream) -> Drops:
+        """OFDM symbols whose receiver is told the channel."""
+        scenario, (taps, weight) = self.scenario, self._channels(drops, stream)
+        taps = taps[:, :, None]
         bins = torch.from_numpy(scenario.data_bins())
         pilots = self._pilots(drops, stream)
 
@@ -98,7 +112,7 @@ class Simulator:
             known_taps = taps + error
         return Drops(
             scenario=scenario,
-            weight=torch.from_numpy(geometry.weight),
+            weight=weight,
             taps=taps,
             known_taps=known_taps,
             pilots=pilots,

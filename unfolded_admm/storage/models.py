@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfolded_admm.estimators.learning import coverage
 from unfolded_admm.estimators.registry import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__, check_format_version
@@ -15,8 +16,6 @@ MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoi
 VERSIONS = {MODEL_FORMAT: 2, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
 MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
-
-_RANGES = ("adc_levels", "antennas", "users", "data_fraction", "snr_db", "channel_error")
 
 
 def save(estimator: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -112,7 +111,7 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     estimator.load_state_dict(weights)
     _check_weights(estimator.state_dict())
     if record["trained_on"] is not None:
-        estimator.trained_on = _checked_coverage(record["trained_on"])
+        estimator.trained_on = coverage.checked(record["trained_on"])
     return estimator
 
 
@@ -126,15 +125,6 @@ def _check_weights(weights: dict[str, Tensor]) -> None:
     for name, weight in weights.items():
         if not weight.isfinite().all():
             raise ValueError(f"The weight {name} holds NaN or infinity. Train the model again.")
-
-
-def _checked_coverage(trained_on: dict[str, Any]) -> dict[str, Any]:
-    if not all(isinstance(name, str) for name in trained_on["constellations"]):
-        raise ValueError("trained_on does not name its constellations")
-    for name in _RANGES:
-        if [isinstance(end, int | float) for end in trained_on[name]] != [True, True]:
-            raise ValueError(f"trained_on has no range for {name}")
-    return trained_on
 
 
 def _plain(name: str, value: Any) -> Any:

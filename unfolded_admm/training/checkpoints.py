@@ -8,6 +8,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, versioned
+from unfolded_admm.training.migration import ADDED_TO_RECIPE
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -26,25 +27,32 @@ class RunFiles(Callback):
         self.checkpoint = directory / "checkpoints" / "last.ckpt"
         self._written_step: int | None = None
 
-    def earlier_run(self, recipe: dict[str, Any]) -> dict[str, Any] | None:
-        """The checkpoint that lies here, if any. One of another recipe is never overwritten."""
+    def earlier_run(self, recipe: dict[str, Any]) -> tuple[dict[str, Any] | None, dict[str, Any]]:
+        """The checkpoint that lies here, if any, and the recipe to go on with.
+
+        One of another recipe is never overwritten.
+        """
         if not self.checkpoint.exists():
             if self.model.exists():
                 raise ValueError(
                     f"{self.model} exists, with no checkpoint to resume from. "
                     "Choose another output_dir; init=PATH starts from that model."
                 )
-            return None
+            return None, recipe
         checkpoint = read_archive(self.checkpoint)
         if not isinstance(checkpoint, dict):
             raise foreign(self.checkpoint)
         ours = versioned(checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_FORMAT, self.checkpoint)
+        if ours["version"] == 1:
+            ours["recipe"] = ours.get("recipe", {}) | ADDED_TO_RECIPE
+        if ours.get("recipe", {}).get("slots") is None:  # begun by version 1, so it ends without
+            recipe = recipe | {"slots": None}
         if change := _first_change(ours.get("recipe", {}), recipe):
             raise ValueError(
                 f"{self.directory} holds a training with {change}. Repeat its settings to resume "
                 "it, or choose another output_dir; init=PATH starts from its model."
             )
-        return checkpoint
+        return checkpoint, recipe
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
         step, settings = trainer.global_step, module.settings

@@ -15,8 +15,6 @@ from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.training.choices import choose, shares
 
 Fields = dict[str, Any]
-_SCENARIO_KEYS = [field.name for field in dataclasses.fields(Scenario)]
-_SCENARIO_KEYS += ["data_fraction", "pilot_fraction"]
 
 
 class Mix:
@@ -27,10 +25,15 @@ class Mix:
     """
 
     def __init__(
-        self, scenario: Fields, channel: Fields, parts: dict[str, Fields] | None, importance: float
+        self,
+        scenario: Fields,
+        channel: Fields,
+        parts: dict[str, Fields] | None,
+        importance: float,
+        kind: type[Scenario] = Scenario,
     ) -> None:
         self.scenario = {key: value for key, value in scenario.items() if key != "_target_"}
-        self.channel, self.importance = channel, importance
+        self.channel, self.importance, self.kind = channel, importance, kind
         parts = {"scenario": {}} if parts is None or parts == {} else parts
         _check_parts(parts)
         weights = shares("mix", [part.get("weight", 1) for part in parts.values()])
@@ -50,7 +53,9 @@ class Mix:
     def simulator(self, part: str, rng: np.random.Generator) -> Simulator:
         """Make each of the part's choices."""
         fields = self.scenario | self.parts[part].get("scenario", {})
-        scenario = _scenario({k: choose(f"scenario.{k}", v, rng) for k, v in fields.items()})
+        scenario = _scenario(
+            self.kind, {k: choose(f"scenario.{k}", v, rng) for k, v in fields.items()}
+        )
         own = self.parts[part].get("channel", {})
         channel = {key: choose(f"channel.{key}", value, rng) for key, value in own.items()}
         if "_target_" not in channel:
@@ -71,12 +76,11 @@ def _cost(s: Scenario) -> float:
     return s.aps * s.symbols * (4 * s.dft_size * s.antennas + s.data_subcarriers * per_subcarrier)
 
 
-def _scenario(fields: Fields) -> Scenario:
+def _scenario(kind: type[Scenario], fields: Fields) -> Scenario:
     """`data_fraction` is D / M, and `pilot_fraction` the pilots' share of the other bins."""
-    if unknown := [key for key in fields if key not in _SCENARIO_KEYS]:
-        raise ValueError(
-            f"scenario.{unknown[0]} is unknown. Choose from {', '.join(_SCENARIO_KEYS)}."
-        )
+    keys = [*(field.name for field in dataclasses.fields(kind)), "data_fraction", "pilot_fraction"]
+    if unknown := [key for key in fields if key not in keys]:
+        raise ValueError(f"scenario.{unknown[0]} is unknown. Choose from {', '.join(keys)}.")
     bins = fields.get("dft_size", Scenario.dft_size)
     check_count("scenario.dft_size", bins)
     if "data_fraction" in fields:
@@ -85,7 +89,7 @@ def _scenario(fields: Fields) -> Scenario:
         data = fields.get("data_subcarriers", Scenario.data_subcarriers)
         check_count("scenario.data_subcarriers", data, 1, bins)
         fields["pilot_subcarriers"] = round((bins - data) * _fraction(fields, "pilot_fraction"))
-    return Scenario(**fields)
+    return kind(**fields)
 
 
 def _fraction(fields: Fields, key: str) -> float:

@@ -11,7 +11,7 @@ from unfolded_admm.estimators import ClassicalADMM
 from unfolded_admm.estimators.learning.coverage import coverage, union
 from unfolded_admm.metrics import nmse_db
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
-from unfolded_admm.training.data import Batch
+from unfolded_admm.training.data import Batch, on_data
 from unfolded_admm.training.loss import layered_loss, mean_error
 from unfolded_admm.training.migration import migrate_optimizer
 from unfolded_admm.training.settings import Settings
@@ -36,10 +36,13 @@ class EstimatorTraining(LightningModule):
         losses = []
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
-            trace = self.estimator.trace(batch.observation)
+            trace = on_data(self.estimator.trace(batch.observation), batch.observation)
             errors = mean_error(trace, batch.signal, batch.observation)
             losses.append(self._loss(errors, batch))
-        return torch.stack(losses).mean()
+        loss = torch.stack(losses).mean()
+        if self.trainer.world_size > 1:  # DDP waits for a gradient of every weight
+            loss = loss + 0 * sum(weight.sum() for weight in self.estimator.parameters())
+        return loss
 
     def configure_optimizers(self) -> Any:
         adam = torch.optim.Adam(self.estimator.parameters(), self.settings.lr)
@@ -71,10 +74,10 @@ class EstimatorTraining(LightningModule):
             trace = self.estimator.trace(batch.observation)
         else:
             trace = self.estimator(batch.observation).signal[None]
+        trace = on_data(trace, batch.observation)
         if index not in self._classical_db:
-            self._classical_db[index] = nmse_db(
-                self.classical(batch.observation).signal, batch.signal, batch.weight
-            )
+            classical = on_data(self.classical(batch.observation).signal, batch.observation)
+            self._classical_db[index] = nmse_db(classical, batch.signal, batch.weight)
         errors = mean_error(trace, batch.signal, batch.observation)
         worst = (errors[-1] / batch.lmmse_error).nan_to_num(math.inf, math.inf).max()
         scores = {
@@ -110,7 +113,12 @@ class EstimatorTraining(LightningModule):
             migrate_optimizer(checkpoint, self.estimator)
 
     def _loss(self, errors: Tensor, batch: Batch) -> Tensor:
-        return layered_loss(errors, batch.lmmse_error, self.settings.earlier_layers_weight)
+        return layered_loss(
+            errors,
+            batch.lmmse_error,
+            self.settings.earlier_layers_weight,
+            self.settings.per_drop_weight,
+        )
 
     def _widen(self, seen: dict[str, Any] | None) -> None:
         self.estimator.trained_on = union(self.estimator.trained_on, seen)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
@@ -24,7 +25,7 @@ from unfolded_admm.training.data import UplinkData
 from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
-from unfolded_admm.training.settings import Settings
+from unfolded_admm.training.settings import Settings, SlotSettings
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
 _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
@@ -37,13 +38,15 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
     values = plain(config)
     settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
     mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
-    data, files = UplinkData(mix, settings), RunFiles(directory)
-    with _quiet_lightning():
+    files = RunFiles(directory)
+    with _quiet_lightning(), _no_denormals():
         trainer = _trainer(values["trainer"], settings, [Progress(), files, *callbacks])
         recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
+        recipe["slots"] = values.get("slots")
         recipe["processes"] = trainer.world_size
-        earlier = files.earlier_run(recipe)
+        earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
+        data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
         module = EstimatorTraining(estimator, settings, recipe)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:
@@ -92,6 +95,16 @@ def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
     return estimator.float().train().requires_grad_(True)
 
 
+def _slot_settings(values: Any, estimator: nn.Module) -> SlotSettings | None:
+    """Only the default model and its subclasses have values for slots."""
+    if not values or values.get("mix") is None or not hasattr(estimator, "for_slots"):
+        return None
+    try:
+        return SlotSettings(**values)
+    except TypeError as error:
+        raise ValueError(f"slots is malformed: {error}. See conf/slots/default.yaml.") from None
+
+
 def _trainer(options: dict[str, Any], settings: Settings, callbacks: list[Callback]) -> Trainer:
     try:
         return Trainer(
@@ -124,6 +137,16 @@ def _conclude(module: EstimatorTraining) -> None:
 def _write_config(values: dict[str, Any], path: Path) -> None:
     with atomic_path(path) as temporary:
         OmegaConf.save(values, temporary)
+
+
+@contextmanager
+def _no_denormals() -> Iterator[None]:
+    """The gradients of decided symbols underflow, which makes a CPU several times slower."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
 
 
 @contextmanager

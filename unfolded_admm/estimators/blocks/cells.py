@@ -36,10 +36,13 @@ class Cells(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What the cells make of a prior. All but the message are means like its variance."""
+    """What the cells make of a prior."""
 
     message: Message
     surprise: Tensor  # how much further the cells moved the prior than its variance foretold
+    move: Tensor  # each part's posterior mean and variance, in deviations: [..., M, N, 2]
+    spread: Tensor
+    deviation: Tensor
 
 
 def clip(values: Tensor, cells: Cells) -> Tensor:
@@ -102,7 +105,8 @@ def extrinsic(
     alpha = _pooled_parts(spread, deviation).clamp(0, 1 - 1e-4)
     mean = prior.mean + view_as_complex(move) * (gain * deviation / (1 - alpha))
     variance = (noise_power + prior.variance * alpha) / (1 - alpha)
-    return Update(Message(mean, variance), _pooled_parts(move * move, deviation) / (1 - alpha))
+    surprise = _pooled_parts(move * move, deviation) / (1 - alpha)
+    return Update(Message(mean, variance), surprise, move, spread, deviation)
 
 
 def _pooled_parts(parts: Tensor, like: Tensor) -> Tensor:

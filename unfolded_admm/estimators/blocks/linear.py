@@ -17,8 +17,30 @@ class Channel(NamedTuple):
     bins: Tensor  # int [D], the data subcarriers
     response: Tensor  # G on them, complex [..., D, N, K]
     pilots: Tensor  # the spectrum of p, complex [..., M, N]
-    mismatch: Tensor  # [..., M, 1], the power on each bin that the channel estimate misses
-    noise_power: Tensor  # [..., 1, 1]
+    mismatch: Tensor  # [..., M, 1 or N], the power on each bin that the channel estimate misses
+    noise_power: Tensor  # [..., 1, 1 or N]
+    # The rest is for slots.
+    data: Value = 1.0  # [S, D, 1], 0 where a symbol has no data on such a subcarrier
+    rotation: Tensor | None = None  # of the frequency offset, complex [..., M, 1]
+    turns: Value = 1.0  # exp(jφ) of each user, complex [..., 1, K]
+    fitted: Value = 0.0  # how far the estimate comes from the very samples that it is to explain
+
+    def to_frequency(self, z: Tensor) -> Tensor:
+        return ofdm.to_frequency(z if self.rotation is None else z * self.rotation.conj())
+
+    def to_time(self, spectrum: Tensor) -> Tensor:
+        z = ofdm.to_time(spectrum)
+        return z if self.rotation is None else z * self.rotation
+
+    def data_power(self) -> Tensor:
+        """The power at each ADC's input of all but the known pilots and the noise: [..., 1, N]."""
+        on_bins = ofdm.power(self.response).sum(-1) * self.data
+        total = on_bins.sum(-2, keepdim=True) + self.mismatch.sum(-2, keepdim=True)
+        return total / self.pilots.shape[-2]
+
+    def signal_power(self) -> Tensor:
+        """The same with the pilots."""
+        return self.data_power() + ofdm.power(self.pilots).mean(-2, keepdim=True)
 
     def on_data(self, spectrum: Tensor) -> Tensor:
         return spectrum.index_select(-2, self.bins)
@@ -38,6 +60,8 @@ class Fit(NamedTuple):
     symbols: Tensor  # that of x, complex [..., D, K]
     to_adc: Message
     to_symbols: Message
+    spectrum: Tensor  # of the ADC's message, without the frequency offset
+    gain: Tensor  # see `Posterior`
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -52,6 +76,28 @@ def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     short = white if g.shape[-2] < g.shape[-1] else white.mH
     gain = _inverse(short @ short.mH, torch.ones_like(unit[..., :1])) @ short
     return ((gain.mH if short is white else gain) * unit[..., None, :]).to(g.dtype)
+
+
+class Solver(NamedTuple):
+    """x = (w I + AᴴA)⁻¹ (w b + Aᴴ (z - p)): the paper's x-update, where w is the unit of power."""
+
+    channel: Channel
+    gain: Tensor
+    lean: Tensor
+
+    @classmethod
+    def of(cls, channel: Channel, w: Tensor) -> "Solver":
+        noise = w + channel.mismatch
+        gain = wiener_filter(channel.response, channel.on_data(noise))
+        return cls(channel, gain, channel.mismatch / noise)
+
+    def __call__(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """x, and A x + p. With an imperfect channel, the latter leans back towards z."""
+        c = self.channel
+        r, b = c.to_frequency(z) - c.pilots, b * c.turns
+        x = c.data * (b + times(self.gain, c.on_data(r) - times(c.response, b)))
+        residual = c.with_data(r, c.on_data(r) - times(c.response, x))
+        return x / c.turns, z - c.to_time((1 - self.lean) * residual)
 
 
 def posterior(g: Tensor, r: Tensor, w: Tensor, prior: Message) -> Posterior:
@@ -84,15 +130,17 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     This is the LMMSE step of Rangan, Schniter and Fletcher, "Vector Approximate Message Passing".
     """
     g, w, (b, lam) = channel.response, from_adc.variance, from_symbols
-    r = ofdm.to_frequency(from_adc.mean) - channel.pilots
-    noise = w + channel.on_data(channel.mismatch)
-    fit = posterior(g, channel.on_data(r), noise, from_symbols)
+    spectrum = channel.to_frequency(from_adc.mean)
+    r, noise = spectrum - channel.pilots, w + channel.on_data(channel.mismatch)
+    fit = posterior(g, channel.on_data(r), noise, Message(b * channel.turns, lam))
+    move = fit.move / channel.turns
     explained = (g * fit.gain.mT).real  # [..., D, N, K]: ∂(G x)_n / ∂r_n, by way of user k
 
     # What the channel estimate misses can be seen in the samples alone, so z leans back on them.
+    # An estimate that was fitted to them has done so already.
     lean = channel.mismatch / (w + channel.mismatch)
-    residual = (1 - lean) * channel.with_data(r, _limited(fit.residual, noise))
-    correction = -ofdm.to_time(residual)
+    residual = channel.with_data(r, _limited(fit.residual, noise))
+    correction = channel.to_time(((1 - channel.fitted) * lean - 1) * residual)
     data_share = len(channel.bins) / r.shape[-2]
     alpha = pooled(lean, w) + data_share * pooled(
         (1 - channel.on_data(lean)) * explained.sum(-1), w
@@ -102,8 +150,13 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
 
     leverage = (explained.sum(-2) / lam).clamp_min(1e-8)
     variance = (1 - lam * leverage).clamp_min(1e-6) / leverage
-    to_symbols = Message(b + fit.move * (1 / (lam * leverage)), variance)
-    return Fit(from_adc.mean + correction, b + fit.move, to_adc, to_symbols)
+    to_symbols = Message(b + move * (1 / (lam * leverage)), variance)
+    return Fit(from_adc.mean + correction, b + move, to_adc, to_symbols, spectrum, fit.gain)
+
+
+def covariance(channel: Channel, fit: Fit, lam: Tensor) -> Tensor:
+    """That of exp(jφ) x in the posterior, (I - gain G) Λ: complex [..., D, K, K]."""
+    return torch.diag_embed(lam) - fit.gain @ channel.response * lam[..., None, :]
 
 
 def _limited(residual: Tensor, variance: Tensor) -> Tensor:

@@ -15,6 +15,9 @@ class Message(NamedTuple):
     mean: Tensor
     variance: Tensor
 
+    def scaled(self, power_gain: Tensor) -> "Message":
+        return Message(self.mean * power_gain.sqrt(), self.variance * power_gain)
+
 
 def damp(old: Message, new: Message, odds: Value) -> Message:
     """(old + odds · new) / (1 + odds), for the means and for the variances."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.metrics import bits_of
 from unfolded_admm.phy.constellations import Constellation
 from unfolded_admm.phy.ofdm import power
 
@@ -62,6 +63,23 @@ def extrinsic(seen: Message, belief: Message, gain: Value = 1.0) -> Message:
     lam = torch.minimum(lam, 4 * seen.variance)
     overshoot = gain * lam / seen.variance
     return Message(belief.mean + overshoot * (belief.mean - seen.mean), lam + 1e-7)
+
+
+def llr(seen: Message, constellation: Constellation) -> Tensor:
+    """log Σ P(a) over the points whose bit is 1, less the same for 0: [..., bits] of TS 38.211."""
+    points, count = constellation.standard_tensor(seen.mean), constellation.bits
+    bits = bits_of(torch.arange(len(points), device=points.device), count)
+    ratios = []
+    for index, bit in enumerate(bits.mT):
+        values, candidates = seen.mean, points
+        if constellation.separable and count > 1:
+            # The other part sums alike on both sides, so one line of points is enough.
+            line = ~bits[:, 1 - index % 2 :: 2].any(1)
+            values, candidates = (torch.view_as_real(v)[..., index % 2] for v in (values, points))
+            candidates, bit = candidates[line], bit[line]
+        logits = -power(values - candidates.view(-1, *[1] * values.ndim)) / seen.variance
+        ratios.append(logits[bit].logsumexp(0) - logits[~bit].logsumexp(0))
+    return torch.stack(ratios, -1)
 
 
 def _posterior(values: Tensor, sharpness: Tensor, points: Tensor) -> Message:

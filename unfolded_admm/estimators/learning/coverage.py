@@ -7,9 +7,12 @@ from typing import Any
 import torch
 
 from unfolded_admm.phy.link import Link
+from unfolded_admm.phy.slot import Slot
 
 Coverage = dict[str, Any]
 
+SLOT_RANGES = ("antennas", "adc_levels", "users", "data_fraction")
+RANGES = ("adc_levels", "antennas", "users", "data_fraction", "snr_db", "channel_error")
 # Training meets a continuous range at some points only, so its ends have some slack.
 _SLACK = {"snr_db": 3.0, "data_fraction": 0.05, "channel_error": 1e-3}
 
@@ -18,36 +21,64 @@ class OutsideTrainingWarning(UserWarning):
     """The observation is unlike those that the model was trained on."""
 
 
-def coverage(link: Link) -> Coverage:
-    """The constellation, and [least, most] of each other quantity. SNR is per data bin."""
+def coverage(link: Link | Slot) -> Coverage:
+    """The constellation, and [least, most] of each other quantity. SNR is per data bin.
+
+    What a slot shows stands under the key "slots".
+    """
+    if isinstance(link, Slot):
+        frame, (bins, users) = link.frame, link.frame.pilots.shape[-2:]
+        sizes = *link.adc_levels.shape[-2:], users, frame.data.any(0).sum().item() / bins
+        return {"slots": _fixed(frame.constellation, *sizes)}
     noise = link.noise_power.clamp_min(torch.finfo(link.noise_power.dtype).tiny)
     snr = (link.user_power().detach().sum(-1) / noise.detach()).clamp(1e-10, 1e10)
-    fixed = {
-        "adc_levels": link.adc_levels.shape[-1],
-        "antennas": link.antennas,
-        "users": link.users,
-        "data_fraction": len(link.data_subcarriers) / link.dft_size,
-    }
-    return {
-        "constellations": [link.constellation],
-        **{name: [value, value] for name, value in fixed.items()},
+    counts = link.antennas, link.adc_levels.shape[-1], link.users
+    return _fixed(link.constellation, *counts, len(link.data_subcarriers) / link.dft_size) | {
         "snr_db": [10 * math.log10(end.item()) for end in snr.aminmax()],
         "channel_error": [end.item() for end in link.channel_error.aminmax()],
     }
 
 
+def _fixed(constellation: str, *sizes: float) -> Coverage:
+    pairs = zip(SLOT_RANGES, sizes, strict=True)
+    return {"constellations": [constellation], **{name: [value, value] for name, value in pairs}}
+
+
 def union(a: Coverage | None, b: Coverage | None) -> Coverage | None:
     if a is None or b is None:
         return a or b
-    merged = {name: sorted({*a[name], *b[name]}) for name in a}
-    return {name: v if name == "constellations" else [v[0], v[-1]] for name, v in merged.items()}
+    merged = a | b
+    for name in a.keys() & b.keys():
+        if name == "slots":
+            merged[name] = union(a[name], b[name])
+        else:
+            values = sorted({*a[name], *b[name]})
+            merged[name] = values if name == "constellations" else [values[0], values[-1]]
+    return merged
 
 
-def warn_if_outside(trained_on: Coverage, link: Link) -> None:
+def warn_if_outside(trained_on: Coverage, link: Link | Slot) -> None:
     """The text leaves out values that vary by drop, so that Python shows it once."""
-    if type(link.channel) is not torch.Tensor or link.channel.is_meta:
+    values = link.samples if isinstance(link, Slot) else link.channel
+    if type(values) is not torch.Tensor or values.is_meta:
         return  # a traced or fake tensor has no values
-    seen = coverage(link)
+    seen, kind = coverage(link), "slot" if isinstance(link, Slot) else "observation"
+    if isinstance(link, Slot):
+        seen, trained_on = seen["slots"], trained_on.get("slots", {})
+    if "constellations" in trained_on:
+        faults = _faults(trained_on, seen)
+    else:
+        faults = [f"it has seen no {kind}"]
+    if faults:
+        warnings.warn(
+            f"This {kind} is outside what the model was trained for: {'; '.join(faults)}. "
+            'The estimate may be poorer. Compare with load("ep"), or fine-tune the model.',
+            OutsideTrainingWarning,
+            stacklevel=2,
+        )
+
+
+def _faults(trained_on: Coverage, seen: Coverage) -> list[str]:
     known = trained_on["constellations"]
     faults = [
         f"constellation {c} is not in {known}" for c in seen["constellations"] if c not in known
@@ -57,10 +88,17 @@ def warn_if_outside(trained_on: Coverage, link: Link) -> None:
         if least < low - slack or most > high + slack:
             value = "" if name in ("snr_db", "channel_error") else f" = {least:.3g}"
             faults.append(f"{name}{value} is outside {low:.3g} to {high:.3g}")
-    if faults:
-        warnings.warn(
-            f"This observation is outside what the model was trained for: {'; '.join(faults)}. "
-            'The estimate may be poorer. Compare with load("ep"), or fine-tune the model.',
-            OutsideTrainingWarning,
-            stacklevel=2,
-        )
+    return faults
+
+
+def checked(trained_on: Coverage) -> Coverage:
+    """For what a file holds."""
+    of_observations = {name: value for name, value in trained_on.items() if name != "slots"}
+    parts = [(trained_on["slots"], SLOT_RANGES)] if "slots" in trained_on else []
+    for part, ranges in parts + [(of_observations, RANGES)] * bool(of_observations or not parts):
+        if not all(isinstance(name, str) for name in part["constellations"]):
+            raise ValueError("trained_on does not name its constellations")
+        for name in ranges:
+            if [isinstance(end, int | float) for end in part[name]] != [True, True]:
+                raise ValueError(f"trained_on has no range for {name}")
+    return trained_on

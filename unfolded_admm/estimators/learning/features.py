@@ -10,7 +10,7 @@ from unfolded_admm.estimators.learning.values import squash
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.ofdm import power
 
-COUNTS = 11, 4  # of the link, and of each user
+COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
 
 
 def conditions(p: Problem) -> Tensor:
@@ -61,6 +61,30 @@ def of_users(s: State) -> Tensor:
         squash((scatter - 1).relu(), 4),
     ]
     return torch.stack(features, -1)
+
+
+def of_slot(p: Problem, s: State) -> tuple[Tensor, Tensor]:
+    """`of_link` and `of_users` for a slot: [B, S, 1, 16] and [B, S, K, 6].
+
+    The link also has the symbol's share of data, the channel error against the ADC's, the slot's
+    length, and whether the noise and the input power are known. A user also has its channel's
+    error, and how sparse that channel is.
+    """
+    assert p.given is not None
+    assert s.link is not None
+    given, link, c = p.given, s.link, s.channel
+    mismatch = c.on_data(c.mismatch).mean(-2, keepdim=True) / s.from_adc.variance
+    told = math.log(p.y.shape[1]) - 2, float(given.knows_noise), float(given.knows_power)
+    of_slot = _joined(
+        of_link(s),
+        given.data[None, :, given.bins].mean(-2, keepdim=True) - 1,
+        (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
+        mismatch.new_tensor(told).view(1, 1, 1, -1),
+    )
+    error = link.error.mean(1) / (power(c.response).mean((1, 2, 3)) + link.error.mean(1) + 1e-12)
+    error = (error[..., None] + 1e-5).log() / 3 + 1.5
+    sparsity = torch.zeros_like(error) if link.sparsity is None else squash(link.sparsity / 2, 2)
+    return of_slot, _joined(of_users(s), error[:, None], sparsity[:, None])
 
 
 def _redundancy(response: Tensor, noise_energy: Tensor) -> Tensor:

@@ -25,11 +25,17 @@ def squash(values: Tensor, limit: float = 1.0) -> Tensor:
     return values * (1 + (values / limit).square()).rsqrt()
 
 
+def discounted(values: Tensor, share: float) -> Tensor:
+    """The same values, through which only `share` of the gradient flows."""
+    return values.detach() + share * (values - values.detach()) if values.requires_grad else values
+
+
 class LearnedValues(nn.Module):
-    """exp(a logarithm for each layer + a shift from networks that all layers share).
+    """exp(pace · (a logarithm for each layer + a shift from networks that all layers share)).
 
     One network sees `features` of the link, and shifts all values. The other sees each user too,
-    and shifts those in `per_user`. No shape depends on M, N or K.
+    and shifts those in `per_user`. No shape depends on M, N or K. Adam moves all weights alike,
+    so a value to which the result is sensitive gets a `pace` below 1.
     """
 
     def __init__(
@@ -39,6 +45,7 @@ class LearnedValues(nn.Module):
         per_link: Mapping[str, Start],
         per_user: Mapping[str, Start],
         features: tuple[int, int],
+        pace: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
@@ -50,6 +57,9 @@ class LearnedValues(nn.Module):
             return nn.ParameterDict([(name, nn.Parameter(torch.zeros(hidden))) for name in names])
 
         self.logarithms = by_layer({**per_link, **per_user}, layers)
+        self.pace = {name: (pace or {}).get(name, 1.0) for name in self.logarithms}
+        for name, logs in self.logarithms.items():
+            logs.data /= self.pace[name]
         self.biases = nn.Parameter(torch.zeros(layers, 2 * hidden))
         self.link_in, self.link_out = (
             random(features[0], 2 * hidden),
@@ -68,8 +78,14 @@ class LearnedValues(nn.Module):
         # Dividing by the width keeps an optimiser's step as small here as on a logarithm.
         shift = squash(hidden) @ link_out * (4 / len(link_out))
         by_user = squash(users @ self.user_in.to(link) + context) @ user_out * (4 / len(link_out))
-        first = len(logs) - len(self.user_out)
-        per_link = (logs[:first] + squash(shift[..., :first], _RANGE)).exp()
-        per_user = (logs[first:] + squash(shift[..., first:] + by_user, _RANGE)).exp()
+        first, pace = len(logs) - len(self.user_out), logs.new_tensor(list(self.pace.values()))
+        per_link = (pace[:first] * (logs[:first] + squash(shift[..., :first], _RANGE))).exp()
+        per_user = (
+            pace[first:] * (logs[first:] + squash(shift[..., first:] + by_user, _RANGE))
+        ).exp()
         values = *per_link.mT.split(1, -2), *per_user.mT.split(1, -2)
         return dict(zip(self.logarithms, values, strict=True))
+
+    def by_layer(self) -> dict[str, Tensor]:
+        """Each value before the networks shift it, [layers]."""
+        return {k: (self.pace[k] * logs.detach()).exp() for k, logs in self.logarithms.items()}

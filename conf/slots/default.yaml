@@ -1,0 +1,71 @@
+# The slots that every step draws beside its observations. slots=none leaves them out.
+batch: 20                    # as the top-level batch; a step has at least one slot
+importance: 0.8
+validation_batches: 16
+only: false                  # true: no observations, whose learned values then stay as they are
+
+# Each part changes fields of scenario/paper_slot.yaml and of channel/saleh_valenzuela.yaml.
+mix:
+  paper_slot:
+    weight: 0.36
+    scenario:
+      symbols: {values: [1, {low: 2, high: 13}, 14], weights: [2, 1, 6]}
+      constellation: {values: [qpsk, 16qam], weights: [5, 1]}
+      adc_bits: {values: [1, 2, 3, 4], weights: [6, 2, 1, 1]}
+      frequency_offset: [0.0, 0.25]
+      phase_drift_deg: [0.0, 20.0]
+      noise_power_known: {values: [true, false], weights: [4, 1]}
+      input_power_known: {values: [true, false], weights: [1, 4]}
+  nr_slot:
+    weight: 0.36
+    scenario:
+      users: 4
+      antennas: 8
+      array_rows: 1
+      dft_size: 512
+      data_subcarriers: 300
+      data_layout: adjacent
+      pilot_subcarriers: 0
+      prefix: 36
+      pilot_symbols: 1
+      first_pilot_symbol: 2
+      symbols: {values: [{low: 5, high: 13}, 14], weights: [1, 2]}
+      constellation: {values: [qpsk, 16qam], weights: [3, 1]}
+      adc_bits: {values: [1, 2, 3, 4], weights: [4, 4, 3, 1]}
+      frequency_offset: [0.0, 0.25]
+      phase_drift_deg: [0.0, 20.0]
+      noise_power_known: {values: [true, false], weights: [3, 1]}
+      input_power_known: {values: [true, false], weights: [1, 3]}
+    channel:
+      _target_: unfolded_admm.simulation.channels.Multipath
+      snr_db: {low: 6.0, high: 17.0}
+  small_slot:   # short DFTs, any array, and oscillators that wander
+    weight: 0.28
+    scenario:
+      users: {values: [1, 2, 3, 4], weights: [4, 4, 1, 1]}
+      antennas: {values: [1, 2, 4, 8, 16], weights: [3, 3, 3, 3, 1]}
+      array_rows: [null, 1]
+      dft_size: [64, 128]
+      data_layout: adjacent
+      data_fraction: {low: 0.6, high: 0.85}
+      pilot_subcarriers: [0, 4]
+      prefix: 16
+      pilot_symbols: 2
+      symbols: {low: 6, high: 24}
+      constellation:
+        values: [bpsk, qpsk, 8psk, 16psk, 16qam, 64qam, 256qam]
+        weights: [1, 6, 1, 1, 6, 2, 1]
+      adc_bits: {values: [1, 2, 3, 4, 6, 8], weights: [4, 4, 3, 3, 1, 1]}
+      adc_kind: [lloyd_max, uniform]
+      frequency_offset: 0.25
+      phase_drift_deg: [0.0, 40.0]
+      phase_noise_deg: [0.0, {low: 0.0, high: 3.0}]
+      noise_power_known: {values: [true, false], weights: [1, 3]}
+      input_power_known: [true, false]
+    channel:
+      _target_: unfolded_admm.simulation.channels.Multipath
+      snr_db: {low: 3.0, high: 30.0}
+      paths: [2, 6, 20, 60]
+      mean_excess_delay: [0.5, 1.5, 3.0]
+      last_delay: 14.0
+      azimuth_spread_deg: [10.0, 40.0, 180.0]

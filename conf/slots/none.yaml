@@ -1,0 +1,2 @@
+# No slots: only observations, whose channel is known.
+mix: null

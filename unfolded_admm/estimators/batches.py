@@ -1,0 +1,25 @@
+"""Run an algorithm on either kind of input, chunk by chunk."""
+
+from collections.abc import Callable
+
+from unfolded_admm.estimators.problem import Observations, Problem, Result
+from unfolded_admm.estimators.slots import Slots
+from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.slot import Slot
+
+
+def batch_of(observation: Observation | Slot) -> Observations | Slots:
+    if not isinstance(observation, Observation | Slot):
+        raise ValueError(
+            f"An estimator takes a Slot or an Observation, not a {type(observation).__name__}. "
+            "Build one from the samples and what the receiver knows."
+        )
+    return Slots(observation) if isinstance(observation, Slot) else Observations(observation)
+
+
+def estimate(
+    solve: Callable[[Problem], Result], observation: Observation | Slot, trust_channel: bool = False
+) -> Estimate:
+    batch = batch_of(observation)
+    chunks = [batch.read_out(p, solve(p)) for p in batch.problems(trust_channel)]
+    return batch.estimate([batch.join(list(field)) for field in zip(*chunks, strict=True)])

@@ -1,0 +1,141 @@
+"""A slot as the blocks see it, and their results as a `SlotEstimate`."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.acquisition import acquire
+from unfolded_admm.estimators.blocks import noise, phases, symbols
+from unfolded_admm.estimators.blocks.cells import Cells
+from unfolded_admm.estimators.blocks.channel import Delays
+from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size
+from unfolded_admm.estimators.tracking import Given
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.observation import Evidence
+from unfolded_admm.phy.quantisers import bussgang
+from unfolded_admm.phy.slot import Slot, SlotEstimate
+
+_NOISE_GUESS = 0.05  # of the input power; the pilots correct it
+
+
+class Slots:
+    """The counterpart of `Observations`: it cuts a batch of slots, and joins the results."""
+
+    def __init__(self, slot: Slot) -> None:
+        self._slot, self.shape = slot, slot.batch_shape
+
+    def problems(self, trust_channel: bool = False) -> Iterator[Problem]:
+        slot, frame = self._slot, self._slot.frame
+        count, bins, antennas = slot.samples.shape[-3:]
+        data_bins, real = frame.data.any(0), slot.adc_levels.dtype
+        used = data_bins | (frame.pilots != 0).any(-1).reshape(-1, bins).any(0)
+        given = Given(
+            pilots=frame.pilots,
+            data=frame.data[..., None].to(real),
+            bins=data_bins.nonzero()[:, 0],
+            clock=phases.Clock.of(frame.starts, bins, real),
+            delays=Delays.of(frame.delays, used, real.to_complex())
+            if slot.response is None
+            else None,
+            knows_noise=slot.noise_power is not None,
+            knows_power=slot.input_power is not None,
+        )
+        size = chunk_size(bins, len(given.bins), antennas, frame.pilots.shape[-1]) // count
+        flat = slot[None][torch.ones(1, *self.shape, dtype=torch.bool)]
+        for first in range(0, self.shape.numel(), max(1, size)):
+            p = _problem_of(flat[first : first + max(1, size)], given)
+            exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
+            yield p._replace(channel=exact) if trust_channel else p
+
+    def signal(self, p: Problem, in_time: Tensor) -> Tensor:
+        return ofdm.to_frequency(in_time) * p.scale
+
+    def join(self, pieces: list[Tensor]) -> Tensor:
+        flat = torch.cat(pieces)
+        return flat.reshape((*self.shape, *flat.shape[1:]))
+
+    def read_out(self, p: Problem, result: Result) -> list[Tensor]:
+        given, link, evidence = p.given, result.link, result.evidence
+        assert given is not None
+        assert link is not None
+        assert result.to_symbols is not None
+
+        def on_grid(values: Tensor) -> Tensor:
+            grid = values.new_zeros(*p.y.shape[:3], *values.shape[3:])
+            grid = grid.index_copy(2, given.bins, values)
+            return grid * given.data.view(*given.data.shape, *[1] * (values.ndim - 4))
+
+        first_turns = phases.turn(link.phases.angles(given.clock)[:, :1, None])
+        fields = [
+            self.signal(p, result.signal),
+            on_grid(result.symbols),
+            on_grid(symbols.llr(result.to_symbols, p.constellation)),
+            link.response * first_turns * p.scale,
+            (link.noise_power * p.scale**2)[:, 0, 0],
+            link.phases.offset,
+        ]
+        if evidence is not None:
+            variance = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
+            fields += [self.signal(p, evidence.mean), variance]
+        return fields
+
+    def estimate(self, fields: list[Tensor]) -> SlotEstimate:
+        signal, soft, llr, response, noise_power, offset, *evidence = fields
+        return SlotEstimate(
+            signal,
+            soft,
+            Evidence(*evidence) if evidence else None,
+            llr=llr,
+            response=response,
+            noise_power=noise_power,
+            frequency_offset=offset,
+        )
+
+
+def _problem_of(slot: Slot, given: Given) -> Problem:
+    """From a slot with one batch axis."""
+    y, pilots = slot.samples, slot.frame.pilots
+    given = given._replace(pilots=pilots.expand(len(y), -1, -1, -1))
+    power = _input_power(slot, given)[:, None, None]
+    scale = power.detach().mean(-1, keepdim=True).sqrt()
+    y, power = y / scale, power / scale**2
+    levels, thresholds = (v[:, None] / scale for v in (slot.adc_levels, slot.adc_thresholds))
+    noise_power = _NOISE_GUESS * power
+    if slot.noise_power is not None:
+        noise_power = (slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
+    response = y.new_zeros(len(y), *y.shape[2:], pilots.shape[-1])
+    response = response if slot.response is None else slot.response / scale
+
+    adc = bussgang(levels[:, None], thresholds[:, None], power)
+    linear = (y - (1 + 1j) * adc.offset) / adc.gain
+    link = acquire(given, linear, power, adc.distortion_power, noise_power, response)
+    channel = link.model(given)
+    return Problem(
+        scale=scale,
+        y=y,
+        cells=Cells.of(slot.cells, thresholds),
+        levels=levels,
+        thresholds=thresholds,
+        constellation=constellation_named(slot.frame.constellation),
+        channel=channel,
+        input_power=power,
+        given=given,
+        link=link,
+    )
+
+
+def _input_power(slot: Slot, given: Given) -> Tensor:
+    """[B, N]."""
+    if slot.input_power is not None:
+        return slot.input_power
+    suited = noise.input_power(slot.samples, slot.adc_levels, slot.adc_thresholds)
+    if slot.adc_levels.shape[-1] > 2 or slot.response is None:
+        return suited
+    # Signs may be of any size, so a known channel gives the level.
+    sent = (ofdm.power(given.pilots) + given.data).mean(1)
+    power = (ofdm.power(slot.response) * sent[:, :, None]).sum(-1).mean(1)
+    power = power + (_NOISE_GUESS * power if slot.noise_power is None else slot.noise_power)
+    largest = power.amax(-1, keepdim=True)
+    return torch.where(largest > 0, power + 1e-6 * largest, suited)

@@ -1,0 +1,119 @@
+"""What the scheduler knows of a slot without hearing anything."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.phy import checks, ofdm
+
+_CHECK_SNR = 1e4  # of a pilot; high, so that only what the pattern hides stays unknown
+_MOST_UNKNOWN = 0.1  # of a user's channel power
+
+
+class PilotWarning(UserWarning):
+    """The pilots do not determine the channel."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frame:
+    """Get one from `slot.frame`. `Slot` describes the fields."""
+
+    pilots: Tensor  # complex [..., S, M, K]
+    data: Tensor  # bool [S, M]
+    constellation: str
+    prefix: int
+    starts: Tensor  # int [S]
+    delays: tuple[float, float]
+
+    def __repr__(self) -> str:
+        symbols, bins, users = self.pilots.shape[-3:]
+        return f"Frame(S={symbols}, M={bins}, K={users}, constellation={self.constellation!r})"
+
+
+def checked_data(value: Any, pilots: Tensor) -> Tensor:
+    data, shape = checks.numeric("data", value).to(pilots.device), tuple(pilots.shape[-3:-1])
+    if data.shape != shape or ((data != 0) & (data != 1)).any():
+        raise ValueError(
+            f"data has shape {tuple(data.shape)} and type {data.dtype}. Pass a bool mask "
+            f"{list(shape)} that is true on each symbol and bin with data, for all users."
+        )
+    data = data != 0
+    if not data.any():
+        raise ValueError("data is false everywhere. Mark at least one bin of one symbol.")
+    if len(clashes := ((pilots != 0) & data[..., None]).nonzero()):
+        symbol, bin_ = clashes[0, -3:-1].tolist()
+        raise ValueError(
+            f"pilots is not zero on bin {bin_} of symbol {symbol}, which data marks. "
+            "A bin carries data or pilots; both have DC first, as the DFT does."
+        )
+    return data
+
+
+def checked_starts(value: Any, data: Tensor, prefix: int) -> Tensor:
+    symbols, bins = data.shape
+    if value is None:
+        return (bins + prefix) * torch.arange(symbols, device=data.device)
+    starts = checks.checked("starts", value, "S", torch.float64, data.device)
+    if starts.shape != (symbols,) or (starts != starts.round()).any() or (starts.diff() <= 0).any():
+        raise ValueError(
+            f"starts has shape {tuple(starts.shape)} and begins {starts.flatten()[:4].tolist()}. "
+            f"Pass {symbols} ascending whole numbers: the first sample of each symbol's window."
+        )
+    return starts.long()
+
+
+def checked_delays(value: Any, prefix: int, bins: int) -> tuple[float, float]:
+    name, value = ("prefix", (0, prefix)) if value is None else ("delays", value)
+    ends = checks.checked(name, value, "", torch.float64, torch.device("cpu"))
+    if ends.shape != (2,) or not 0 <= ends[1] - ends[0] < bins:
+        raise ValueError(
+            f"{name} gives the delays {ends.tolist()}. Pass delays=(first, last), in samples, "
+            f"ascending and less than the DFT size {bins} apart."
+        )
+    return ends[0].item(), ends[1].item()
+
+
+def check_pilots(frame: Frame) -> None:
+    """Refuse a user without pilots, and warn of pilots that leave much of a channel unknown."""
+    pilots = frame.pilots.detach().to(torch.complex128)
+    energy = ofdm.power(pilots).amax((-3, -2))
+    if len(silent := (energy == 0).nonzero()):
+        raise ValueError(
+            f"pilots is zero everywhere for user {silent[0, -1].item()}, whose channel therefore "
+            "cannot be estimated. Give that user pilots, or leave its column out, or pass response."
+        )
+    pilots = pilots / energy.sqrt()[..., None, None, :]
+    alone = _unknown_share(pilots.movedim(-1, -3)[..., None], frame)[..., 0]
+    if (alone > _MOST_UNKNOWN).any():
+        shares, cause = alone, f"cannot tell the delays {frame.delays} apart"
+        cure = "Narrow delays to where the channel lies, or send pilots on more bins."
+    else:
+        shares, cause = _unknown_share(pilots, frame), "cannot tell the users apart"
+        cure = "Give each user its own sequence, bins or symbols, or narrow delays."
+    worst = shares.reshape(-1, shares.shape[-1]).amax(0)
+    if users := (worst > _MOST_UNKNOWN).nonzero()[:, 0].tolist():
+        warnings.warn(
+            f"pilots {cause}: without any noise, they leave up to {worst.max():.0%} of the channel "
+            f"of users {users} unknown. {cure}",
+            PilotWarning,
+            stacklevel=3,
+        )
+
+
+def _unknown_share(pilots: Tensor, frame: Frame) -> Tensor:
+    """The LMMSE error [..., K] on the data bins, for equally strong taps across the window."""
+    users, count = pilots.shape[-1], math.floor(frame.delays[1] - frame.delays[0]) + 1
+    index = torch.arange(count, device=pilots.device)
+    lags = index[:, None] - index
+    products = torch.einsum("...smk,...sml->...klm", pilots.conj(), pilots)
+    gram = torch.fft.ifft(products, norm="forward")[..., lags].transpose(-3, -2)
+    gram = gram.flatten(-2).flatten(-3, -2) * (_CHECK_SNR / count)
+    error = torch.linalg.inv(gram + torch.eye(users * count, device=gram.device))
+    error = error.unflatten(-1, (users, count)).unflatten(-3, (users, count)).diagonal(0, -4, -2)
+    on_data = frame.data.any(0).double()
+    overlap = torch.fft.fft(on_data / on_data.sum())[lags]
+    return (error * overlap[..., None]).sum((-3, -2)).real / count

@@ -1,0 +1,216 @@
+"""What an access point hears and knows of several OFDM symbols on one channel."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_admm.phy import checks, frame, ofdm
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.frame import Frame
+from unfolded_admm.phy.observation import Estimate, Values
+from unfolded_admm.phy.quantisers import midpoints
+
+
+class Slot:
+    """The ADC output of S OFDM symbols, with the pilots. It cannot be changed once it is built.
+
+    `samples` alone sets the batch axes `...`, the device and the precision. Bins have DC first.
+
+    Args:
+        samples: complex [..., S, M, N], the ADC output with the prefixes removed.
+        pilots: complex [..., S, M, K], zero where a user sends no pilot. Data has power 1.
+        data: bool [S, M], where all users send data.
+        adc_levels: [Q], [..., N, Q] or [..., 1, Q], ascending, in the units of `samples`.
+        constellation: "bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam" or "256qam".
+        prefix: the cyclic prefix, in samples.
+        starts: int [S], each window's first sample; (M + prefix) * arange(S) by default.
+        delays: the first and last delay of the channel, in samples; (0, prefix) by default.
+        adc_thresholds: like `adc_levels`, with Q-1 values; the midpoints by default.
+        noise_power: a number or [..., N], per complex sample; learned if absent.
+        input_power: a number or [..., N], the mean power at the inputs of 1-bit ADCs, which hide
+            it. By default its mean over the antennas is what the levels suit best.
+        response: complex [..., M, N, K] at the slot's first sample, where the channel is known.
+        taps: complex [..., R, N, K], in place of `response` = fft(taps, M).
+    """
+
+    samples: Tensor
+    cells: Tensor  # int [..., S, M, N, 2], the ADC cell of each real and imaginary part
+    frame: Frame
+    adc_levels: Tensor  # [..., N, Q]
+    adc_thresholds: Tensor
+    noise_power: Tensor | None  # [..., N]
+    input_power: Tensor | None
+    response: Tensor | None
+
+    _BATCHED: ClassVar[list[str]] = [
+        *("samples", "cells", "adc_levels", "adc_thresholds"),
+        *("noise_power", "input_power", "response"),
+    ]
+
+    def __init__(
+        self,
+        samples: Values,
+        *,
+        pilots: Values,
+        data: Values,
+        adc_levels: Values,
+        constellation: str = "qpsk",
+        prefix: int,
+        starts: Values | None = None,
+        delays: tuple[float, float] | None = None,
+        adc_thresholds: Values | None = None,
+        noise_power: Values | None = None,
+        input_power: Values | None = None,
+        response: Values | None = None,
+        taps: Values | None = None,
+    ) -> None:
+        given = checks.numeric("samples", samples)
+        real = checks.precision_of(given)
+        y = checks.checked("samples", given, "SMN", real.to_complex(), given.device)
+        batch, sizes = y.shape[:-3], dict(zip("SMN", y.shape[-3:], strict=True))
+
+        def fitted(name: str, value: Any, axes: str, dtype: torch.dtype = real) -> Any:
+            if value is None:
+                return None
+            own = axes.replace("n", "")  # n is an antenna axis that may be absent, or of size 1
+            tensor = checks.checked(name, value, own, dtype, y.device).clone()
+            return _expanded(name, tensor, batch, axes, sizes)
+
+        if not isinstance(constellation, str | np.ndarray) or np.ndim(constellation):
+            raise ValueError(f"constellation is {constellation!r:.60}. Name one, such as 'qpsk'.")
+        prefix = prefix.item() if np.shape(prefix) == () and hasattr(prefix, "item") else prefix
+        checks.check_count("prefix", prefix, least=0)
+        shared = checks.checked("pilots", pilots, "SMK", y.dtype, y.device).clone()
+        sizes["K"] = _expanded("pilots", shared, batch, "SMK", sizes).shape[-1]
+        mask = frame.checked_data(data, shared)
+        schedule = Frame(
+            pilots=shared,
+            data=mask,
+            constellation=constellation_named(str(constellation)).name,
+            prefix=prefix,
+            starts=frame.checked_starts(starts, mask, prefix),
+            delays=frame.checked_delays(delays, prefix, sizes["M"]),
+        )
+        levels = fitted("adc_levels", adc_levels, "nQ")
+        thresholds = fitted("adc_thresholds", adc_thresholds, "nQ")
+        thresholds = midpoints(levels) if thresholds is None else thresholds
+        checks.check_adc(levels, thresholds)
+        exact, cells = checks.snap_to_levels(y.movedim(-1, -3), levels)
+        vars(self).update(
+            samples=exact.movedim(-3, -1),
+            cells=cells.movedim(-4, -2),
+            frame=schedule,
+            adc_levels=levels,
+            adc_thresholds=thresholds,
+            noise_power=fitted("noise_power", noise_power, "n"),
+            input_power=fitted("input_power", input_power, "n"),
+            response=_response(
+                fitted("response", response, "MNK", y.dtype),
+                fitted("taps", taps, "RNK", y.dtype),
+                sizes["M"],
+            ),
+        )
+        self._check_powers()
+        if self.response is None:
+            frame.check_pilots(schedule)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.samples.shape[:-3]
+
+    def __getitem__(self, index: Any) -> Self:
+        """Select along the batch axes."""
+        batch = self.batch_shape
+        rows = torch.arange(batch.numel(), device=self.samples.device).view(batch)[index]
+        places = np.unravel_index(rows.cpu().numpy(), batch or (1,))
+        where = tuple(torch.as_tensor(place, device=rows.device) for place in places)
+
+        def select(field: Tensor) -> Tensor:
+            return (field if batch else field[None])[where]
+
+        pilots = self.frame.pilots
+        pilots = pilots if pilots.ndim == 3 else select(pilots.expand(*batch, -1, -1, -1))
+        return self._mapped(select, replace(self.frame, pilots=pilots))
+
+    def to(self, device: torch.device | str) -> Self:
+        """A copy on `device`."""
+        moved = {k: v.to(device) for k, v in vars(self.frame).items() if isinstance(v, Tensor)}
+        return self._mapped(lambda field: field.to(device), replace(self.frame, **moved))  # type: ignore[arg-type]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Slot is checked when it is built, so {name} is fixed. Build anew.")
+
+    def __repr__(self) -> str:
+        antennas, levels = self.adc_levels.shape[-2:]
+        return f"Slot(batch={tuple(self.batch_shape)}, N={antennas}, Q={levels}, {self.frame})"
+
+    def _mapped(self, function: Callable[[Tensor], Tensor], schedule: Frame) -> Self:
+        result = copy.copy(self)
+        present = (name for name in self._BATCHED if getattr(self, name) is not None)
+        vars(result).update({k: function(getattr(self, k)) for k in present}, frame=schedule)
+        return result
+
+    def _check_powers(self) -> None:
+        if self.noise_power is not None:
+            checks.non_negative("noise_power", self.noise_power)
+        if self.input_power is not None:
+            least = 0 if self.noise_power is None else self.noise_power
+            if (checks.non_negative("input_power", self.input_power) <= least).any():
+                raise ValueError(
+                    "input_power is zero, or not above noise_power. Give the power of the signal "
+                    "and the noise together, in the units of samples squared."
+                )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlotEstimate(Estimate):
+    """An estimator's output for a slot, in the units of the samples.
+
+    `signal` is complex [..., S, M, N]: the unitary DFT of the ADC's input without noise, on every
+    bin. `symbols` is complex [..., S, M, K], and zero where there is no data. `evidence` has a
+    signal like `signal`, and the variance [..., S, 1, N].
+    """
+
+    llr: Tensor  # [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits; zero without data
+    response: Tensor  # complex [..., M, N, K], at the slot's first sample
+    noise_power: Tensor  # [..., N]
+    frequency_offset: Tensor  # [...], in subcarrier spacings
+
+
+def _expanded(
+    name: str, tensor: Tensor, batch: torch.Size, axes: str, sizes: dict[str, int]
+) -> Tensor:
+    """`tensor` with all the batch axes, after a check of its own."""
+    own = ([1] * len(axes) + list(tensor.shape))[-len(axes) :]
+    wanted = [sizes.get(axis.upper(), size) for axis, size in zip(axes, own, strict=True)]
+    fits = all(a == b or (x, a) == ("n", 1) for x, a, b in zip(axes, own, wanted, strict=True))
+    leading = tensor.shape[: -len(axes)]
+    pairs = zip(reversed(leading), reversed(batch), strict=False)
+    if fits and len(leading) <= len(batch) and all(a in (1, b) for a, b in pairs):
+        return tensor.expand(*batch, *wanted)
+    cure = "samples [..., S, M, N] sets the sizes and the batch axes."
+    if name == "pilots" and own[0] == wanted[0] and 0 < wanted[1] - own[1] <= wanted[1] // 4:
+        extra = wanted[1] - own[1]
+        cure = f"If the first {extra} samples are the prefix, pass samples[..., {extra}:, :]."
+    raise ValueError(
+        f"{name} has shape {tuple(tensor.shape)}, but needs [..., {', '.join(axes.upper())}] = "
+        f"{(*batch, *wanted)}, where batch axes may be left out or of size 1. {cure}"
+    )
+
+
+def _response(response: Tensor | None, taps: Tensor | None, bins: int) -> Tensor | None:
+    if taps is None:
+        return response
+    if response is not None:
+        raise ValueError("Give the channel once: pass either taps or response.")
+    if taps.shape[-3] > bins:
+        raise ValueError(
+            f"taps has {taps.shape[-3]} taps, more than the DFT size {bins}. "
+            "The axes are [..., tap, antenna, user]."
+        )
+    return ofdm.frequency_response(taps, bins)

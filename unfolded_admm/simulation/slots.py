@@ -1,0 +1,116 @@
+"""Slots: several OFDM symbols with each user's own pilots, an offset and drifting phases."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_admm import metrics
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.quantisers import gaussian_quantiser
+from unfolded_admm.phy.slot import Slot
+from unfolded_admm.simulation.scenario import SlotScenario
+from unfolded_admm.simulation.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class SlotDrops:
+    """The truth of B drops of one slot each, at L access points. Units are √W."""
+
+    scenario: SlotScenario
+    weight: Tensor  # float64 [B], importance weights
+    response: Tensor  # complex [B, L, M, N, K], at the slot's first sample
+    pilots: Tensor  # complex [B, 1, S, M, K]
+    data: Tensor  # bool [S, M]
+    bits: Tensor  # bool [B, 1, data bins of all symbols, K, bits], in the order of TS 38.211
+    frequency_offset: Tensor  # [B, L], in subcarrier spacings
+    spectrum: Tensor  # complex [B, L, S, M, N], the DFT of the ADC input without the noise
+    received: Tensor  # complex [B, L, S, M, N], the ADC input in time
+    input_power: Tensor  # [B, L, N], its mean, from the channel and the noise
+
+    @property
+    def signal(self) -> Tensor:
+        """The clean signal on the data bins of all symbols, complex [B, L, bins, N]."""
+        return self.on_data(self.spectrum)
+
+    def on_data(self, grid: Tensor) -> Tensor:
+        """[B, L, S, M, ...] to [B, L, data bins of all symbols, ...]."""
+        return grid[:, :, self.data]
+
+    def observe(self, adc_bits: int | None = None, true_channel: bool = False) -> Slot:
+        """Apply one gain control and the ADCs. The slot holds what the scenario says is known."""
+        s = self.scenario
+        adc = gaussian_quantiser(s.adc_kind, s.adc_bits if adc_bits is None else adc_bits)
+        deviation = (self.input_power.mean(-1) / 2).sqrt()[..., None, None]
+        return Slot(
+            samples=adc(self.received * (1 / deviation[..., None])) * deviation[..., None],
+            pilots=self.pilots,
+            data=self.data,
+            adc_levels=adc.levels.to(deviation) * deviation,
+            constellation=s.constellation,
+            prefix=s.prefix,
+            noise_power=s.noise_power_w if s.noise_power_known else None,
+            input_power=self.input_power if s.input_power_known else None,
+            response=self.response if true_channel else None,
+        )
+
+
+def draw_slots(s: SlotScenario, taps: Tensor, weight: Tensor, stream: Stream) -> SlotDrops:
+    """Send a slot over each of the channels `taps` [B, L, R, N, K]."""
+    drops, rng = len(taps), stream.rng
+    data = torch.zeros(s.symbols, s.dft_size, dtype=torch.bool)
+    data[:, s.data_bins()] = True
+    data[s.whole_pilot_symbols] = False
+    pilots = _pilots(s, drops, rng)
+    constellation = constellation_named(s.constellation)
+    points = constellation.standard_tensor(taps)
+    # Labels are scaled uniform values, so that every constellation sees the same noise.
+    labels = torch.from_numpy(rng.random((drops, 1, int(data.sum()), s.users)) * len(points)).long()
+    sent = pilots.clone()
+    sent[:, :, data] = points.take(labels)
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.from_numpy(rng.uniform(-1, 1, shape))
+
+    offset = s.frequency_offset * uniform(drops, s.aps)
+    progress = torch.linspace(0, 1, s.symbols)[:, None, None]
+    drift = math.radians(s.phase_drift_deg) * uniform(drops, 1, 1, 1, s.users) * progress
+    steps = torch.from_numpy(rng.standard_normal(drift.shape)) * (progress > 0)
+    turns = torch.exp(1j * (drift + math.radians(s.phase_noise_deg) * steps.cumsum(2))).to(sent)
+    time = (s.dft_size + s.prefix) * torch.arange(s.symbols)[:, None] + torch.arange(s.dft_size)
+    rotation = torch.exp(2j * math.pi / s.dft_size * offset[..., None, None] * time).to(sent)
+
+    response = ofdm.frequency_response(taps, s.dft_size)
+
+    def heard(grid: Tensor) -> Tensor:
+        return torch.einsum("blmnk,bsmk->blsmn", response, (grid * turns)[:, 0])
+
+    clean = ofdm.to_time(heard(sent)) * rotation[..., None]
+    data_power = (ofdm.power(response).sum(-1) * data.float().mean(0)[:, None]).mean(2)
+    return SlotDrops(
+        scenario=s,
+        weight=weight,
+        response=response,
+        pilots=pilots,
+        data=data,
+        bits=metrics.bits_of(labels, constellation.bits),
+        frequency_offset=offset.float(),
+        spectrum=ofdm.to_frequency(clean),
+        received=clean + s.noise_power_w**0.5 * stream.complex_normal(*clean.shape),
+        input_power=data_power + ofdm.power(heard(pilots)).mean((2, 3)) + s.noise_power_w,
+    )
+
+
+def _pilots(s: SlotScenario, drops: int, rng: np.random.Generator) -> Tensor:
+    """Random QPSK for each user: on the pilot bins of all symbols, and on all of a pilot symbol."""
+    free = np.setdiff1d(np.arange(s.dft_size), s.data_bins())
+    chosen = rng.permuted(np.tile(free, (drops, 1)), axis=1)[:, : s.pilot_subcarriers]
+    where = np.zeros((drops, s.symbols, s.dft_size, 1), bool)
+    where[np.arange(drops)[:, None], :, chosen] = True
+    for symbol in s.whole_pilot_symbols:
+        where[:, symbol, s.data_bins()] = True
+    values = np.exp(0.25j * np.pi * (2 * rng.integers(4, size=(*where.shape[:3], s.users)) + 1))
+    return torch.from_numpy(values * where).to(torch.complex64)[:, None]
