@@ -6,15 +6,19 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import tracking
-from unfolded_admm.estimators.blocks import channel, phases
+from unfolded_admm.estimators.blocks import channel, linear, phases, symbols
 from unfolded_admm.estimators.tracking import Given, Link
 from unfolded_admm.phy import ofdm
 
 _WIDEST_OFFSET = 0.28  # in subcarrier spacings; a little past the 0.25 that is promised
+_OFFSET_DEVIATION = 0.1  # of its prior
 _WIDEST_SLOPE = 0.05  # of one user against the others
 _SEARCH_SYMBOLS = 64  # the offset is searched on the first so many symbols with pilots
 _NODES = 7  # offsets at which the turn inside a symbol is computed; it is interpolated between
-_ROUNDS, _PROFILE_ROUNDS = 3, 2
+_ROUNDS = 8  # of channel, noise and phases in turn; users who share pilots need that many
+_SLOPE_ROUNDS = 2  # the first of them, which search the users' slopes
+_DATA_ROUND = 3  # after which the offset is searched once more, on the data
+_COHERENCE = 6.0  # DFT lengths within which those do not yet matter
 _PROFILE_FLOOR = 0.03
 
 
@@ -25,7 +29,7 @@ def acquire(
 
     `noise` and `response` hold the values given, or else a guess and zeros.
     """
-    batch, symbols, _, users = given.pilots.shape
+    batch, count, _, users = given.pilots.shape
     delays, variance = given.delays, noise + distortion
     sent = (ofdm.power(given.pilots) + given.data).mean((1, 2)).sum(-1)
     taps = 1 if delays is None else delays.waves.shape[1]
@@ -37,20 +41,24 @@ def acquire(
         phases=phases.Phases(
             offset=power.new_zeros(batch),
             weights=power.new_zeros(batch, users, given.clock.shapes.shape[1]),
+            offset_variance=power.new_zeros(batch),
             wander=power.new_full((batch, users, 1), phases.FIRST_WANDER),
-            variance=power.new_zeros(batch, symbols, users),
+            variance=power.new_zeros(batch, count, users),
         ),
         noise_power=noise,
     )
-    link = link._replace(phases=link.phases._replace(offset=_offset(given, link, y, variance)))
+    # Users' own oscillators blur the pilots far from the densest ones, until the slopes are found.
+    nearness = _nearness(given)
+    offset, doubt = _offset(given, link, y, variance, nearness)
+    link = link._replace(phases=link.phases._replace(offset=offset, offset_variance=doubt))
     for round_ in range(_ROUNDS):
         model = link.model(given)
         r = model.to_frequency(y)
         if delays is not None:
             x = given.pilots * model.turns
-            e = tracking.equations(delays, x, r, variance)
-            for _ in range(_PROFILE_ROUNDS):
-                link, _ = tracking.refit(link, delays, e, 1.0, _PROFILE_FLOOR)
+            spread = variance / nearness if round_ < _SLOPE_ROUNDS else variance
+            e = tracking.equations(delays, x, r, spread)
+            link, _ = tracking.refit(link, delays, e, 1.0, _PROFILE_FLOOR)
             model = link.model(given)
         residual = (r - model.pilots) * (1 - given.data)
         # The fit hides as much power from the residual as its own error has.
@@ -59,23 +67,40 @@ def acquire(
         if not given.knows_noise:
             link = link._replace(noise_power=torch.maximum(left - distortion, 0.1 * left))
         variance = torch.maximum(left, link.noise_power + distortion)
-        x, turned = given.pilots * model.turns, link.phases
-        if round_ == 0 and users > 1 and delays is not None:
-            turned = _with_slopes(given, link, x, residual, variance)
+        seen = phases.pilot_correlation(
+            link.response, given.pilots * model.turns, residual, variance
+        )
+        if round_ < _SLOPE_ROUNDS:
+            turned = _with_slopes(given.clock, link.phases, seen)
         else:
-            seen = phases.pilot_correlation(link.response, x, residual, variance)
-            turned, precision = phases.track(given.clock, turned, seen, given.phase_variance, 0.7)
-            turned = phases.recentre(turned, precision, 0.0, 0.0)
+            turned, determined = phases.track(given.clock, link.phases, seen, given.phase_variance)
+            turned = phases.recentre(turned, determined, 0.0, 1 / doubt)
         link = link._replace(phases=turned)
+        if round_ == _DATA_ROUND:
+            link = link._replace(phases=_turned_by_data(given, link, y, variance))
+            doubt = link.phases.offset_variance
     return link
 
 
-def _offset(given: Given, link: Link, y: Tensor, variance: Tensor) -> Tensor:
-    """The ε [B] at which one channel best explains the bins without data."""
+def _nearness(given: Given) -> Tensor:
+    """[B, S, 1, 1]: 1 on the symbols with the most pilots, and falling with the time from them."""
+    counts, starts = (given.pilots != 0).any(-1).sum(-1), given.clock.starts
+    dense = 2 * counts >= counts.amax(1, keepdim=True)
+    before = starts.where(dense, -math.inf).cummax(1).values
+    after = starts.where(dense, math.inf).flip(1).cummin(1).values.flip(1)
+    distance = torch.minimum(starts - before, after - starts) / _COHERENCE
+    return (-distance.square()).exp().clamp_min(1e-4)[..., None, None]
+
+
+def _offset(
+    given: Given, link: Link, y: Tensor, variance: Tensor, nearness: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The ε [B] at which one channel best explains the bins without data, and its variance."""
     sounded = (given.pilots != 0).any(-1).any(-1).any(0).nonzero()[:_SEARCH_SYMBOLS, 0]
     if not len(sounded):
-        return link.phases.offset
-    pilots, starts = given.pilots[:, sounded], given.clock.starts[sounded]
+        return link.phases.offset, link.phases.offset + _OFFSET_DEVIATION**2
+    weight, starts = nearness[:, sounded].sqrt(), given.clock.starts[sounded]
+    pilots = given.pilots[:, sounded] * weight
     span = (starts[-1] - starts[0]).item() + 1
     half = math.ceil(_WIDEST_OFFSET * max(8 * span, 200))
     grid = torch.linspace(-_WIDEST_OFFSET, _WIDEST_OFFSET, 2 * half + 1).to(starts)
@@ -86,7 +111,7 @@ def _offset(given: Given, link: Link, y: Tensor, variance: Tensor) -> Tensor:
 
     middle = given.clock.within.mean()
     inside = phases.turn(-2 * math.pi * nodes[:, None] * (given.clock.within - middle))
-    r = ofdm.to_frequency(y[:, None, sounded] * inside[:, None, :, None])
+    r = ofdm.to_frequency((y[:, sounded] * weight)[:, None] * inside[:, None, :, None])
     r = r * ((1 - given.data[sounded]) * variance[:, None].rsqrt())  # [B, nodes, S, M, N]
     between = phases.turn(-2 * math.pi * grid[:, None] * (starts + middle))
     combine = (interpolation[:, :, None] * between[:, None]).flatten(1)
@@ -103,27 +128,43 @@ def _offset(given: Given, link: Link, y: Tensor, variance: Tensor) -> Tensor:
         inverse = channel.covariance(given.delays, channel.gram(given.delays, products), profile)
         explained = (c.conj() * (inverse @ c.flatten(2)).view_as(c)).real.sum((1, 3))
     score = explained - ofdm.power(r).sum((2, 3, 4)) @ interpolation.mT
-    return grid[(score - (grid / 0.1) ** 2 / 2).argmax(-1)]
+    return _peak(grid, score - (grid / _OFFSET_DEVIATION) ** 2 / 2)
 
 
-def _with_slopes(
-    given: Given, link: Link, x: Tensor, residual: Tensor, variance: Tensor
-) -> phases.Phases:
-    """For each user, the slope at which one channel best explains what the others leave."""
-    assert given.delays is not None
-    delays, times = given.delays, given.clock.shapes[:, 1]
-    widest = min(_WIDEST_SLOPE, 4 / (given.clock.starts[-1].item() + 1))
-    grid = torch.linspace(-widest, widest, 65).to(times)
-    own = residual[..., None] + link.response[:, None] * x[..., None, :]
-    c = channel.matched(delays, (own * x.conj()[..., None, :]).mT * variance[..., None, :].rsqrt())
-    c = torch.einsum("gs,bskin->bkign", phases.turn(-grid[:, None] * times), c)
-    energy = ofdm.power(x).sum(1).mT.flatten(0, 1)[..., None, None].to(x.dtype)
-    profile = (link.profile / variance.mean((2, 3))[..., None]).flatten(0, 1)[:, None]
-    inverse = channel.covariance(delays, channel.gram(delays, energy), profile)
-    whitened = inverse.unflatten(0, c.shape[:2]) @ c.flatten(3)
-    explained = (c.conj() * whitened.view_as(c)).real.sum((2, 4))
+def _with_slopes(clock: phases.Clock, old: phases.Phases, correlation: Tensor) -> phases.Phases:
+    """For each user, the line of phases that best explains its pilots' `correlation` [B, S, K]."""
+    widest = min(_WIDEST_SLOPE, 8 / (clock.starts[-1].item() + 1))
+    grid = torch.linspace(-widest, widest, 129).to(clock.starts)
+    seen = correlation * phases.turn(old.angles(clock))
+    sums = phases.turn(-grid[:, None] * clock.shapes[:, 1]) @ seen
     # Student's t, since most oscillators are close and a few are far off.
-    score = explained - 3 * (1 + (grid / phases.SLOPE_DEVIATION) ** 2 / 5).log()
-    weights = link.phases.weights.clone()
-    weights[..., 1] = grid[score.argmax(-1)]
-    return link.phases._replace(weights=weights)
+    prior = -3 * (1 + (grid / phases.SLOPE_DEVIATION) ** 2 / 5).log()
+    best = (2 * sums.abs() + prior[:, None]).argmax(1, keepdim=True)
+    line = torch.stack([sums.gather(1, best).angle(), grid[best]], -1)[:, 0]
+    return old._replace(weights=torch.cat([line, old.weights[..., 2:]], -1))
+
+
+def _turned_by_data(given: Given, link: Link, y: Tensor, variance: Tensor) -> phases.Phases:
+    """Pilots in one symbol fix the offset too roughly for the far symbols, so ask those too."""
+    old, times = link.phases, given.clock.shapes[:, 1]
+    c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
+    solver = linear.Solver.of(c, variance)
+    x, _ = solver(torch.zeros_like(c.response[..., 0, :]), y)
+    harmonics = (symbols.harmonic(solver.unbiased(x), given.constellation) * c.data).sum((2, 3))
+
+    energy = ofdm.power(given.pilots).sum((2, 3)) + 1e-9
+    pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)
+    deviations = torch.linspace(-4, 4, 161).to(times)
+    grid = deviations * old.offset_variance.sqrt()[:, None]
+    turns = phases.turn(-given.constellation.symmetry * grid[..., None] * (times - pivot)[:, None])
+    move, doubt = _peak(grid, 2 * linear.times(turns, harmonics).real - deviations**2 / 2)
+    first = old.weights[..., :1] - (move[:, None] * pivot)[..., None]
+    weights = torch.cat([first, old.weights[..., 1:]], -1)
+    return old._replace(offset=old.offset + move, offset_variance=doubt, weights=weights)
+
+
+def _peak(grid: Tensor, log_chance: Tensor) -> tuple[Tensor, Tensor]:
+    """The most probable point of each row of `grid`, and the mean square distance from it."""
+    best = grid.expand_as(log_chance).gather(-1, log_chance.argmax(-1, keepdim=True))
+    step = grid[..., 1] - grid[..., 0]
+    return best[:, 0], (log_chance.softmax(-1) * (grid - best) ** 2).sum(-1) + step**2

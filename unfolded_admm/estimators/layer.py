@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import kernels, refinement
-from unfolded_admm.estimators.blocks import cells, linear, phases, symbols
+from unfolded_admm.estimators.blocks import cells, linear, symbols
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.refinement import LinkValues
@@ -120,16 +120,16 @@ class MessagePassing(Unrolled):
         self, p: Problem, s: State, adc: cells.Update, fit: linear.Fit, v: LinkValues
     ) -> State:
         """On a slot: a better channel, offset, phases and noise for the next layer."""
-        given, link, w, prior = p.given, s.link, s.from_adc.variance, s.from_symbols
+        given, link, c = p.given, s.link, s.channel
         assert given is not None
         assert link is not None
-        turned, precision = refinement.track_phases(given, link, s.channel, fit, w, prior, v)
-        link = link._replace(phases=turned)
+        turned, recentred = refinement.track_phases(
+            given, link, c, fit, s.from_adc, s.from_symbols, v
+        )
         if given.delays is not None:
-            link = refinement.refit_channel(given, link, s.channel, fit, w, prior.variance, v)
-        leakage = phases.leakage(given.clock, fit.signal, s.from_adc.mean, w)
-        link = link._replace(phases=phases.recentre(turned, precision, *leakage))
-
+            w, lam = s.from_adc.variance, s.from_symbols.variance
+            link = refinement.refit_channel(given, link._replace(phases=turned), c, fit, w, lam, v)
+        link = link._replace(phases=recentred)
         if not given.knows_noise:
             link = refinement.learn_noise(link, adc, v)
         if p.levels.shape[-1] == 2 and given.delays is not None:

@@ -30,6 +30,4 @@ def solve(p: Problem) -> Result:
     y, w = (p.y - (1 + 1j) * adc.offset) / adc.gain, adc.distortion_power + c.noise_power
     update = linear.Solver.of(c, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)
-    # A user's own share in its estimate gives the bias and the SINR.
-    share = (update.gain * c.response.mT).real.sum(-1).clamp(1e-8, 1 - 1e-6)
-    return Result(signal, x, Message(y, w), Message(x / share, 1 / share - 1), p.link)
+    return Result(signal, x, Message(y, w), update.unbiased(x), p.link)

@@ -59,18 +59,25 @@ def track_phases(
     link: Link,
     c: linear.Channel,
     fit: linear.Fit,
-    w: Tensor,
-    prior: Message,
+    from_adc: Message,
+    from_symbols: Message,
     v: LinkValues,
-) -> tuple[phases.Phases, Tensor]:
-    """Compare the pilots with the samples, and the symbols' two messages with each other."""
-    variance = w + c.mismatch.mean(-2, keepdim=True)
+) -> tuple[phases.Phases, phases.Phases]:
+    """Compare the pilots with the samples, and the symbols' two messages with each other.
+
+    The first result keeps the offset, as `fit.spectrum` does. The second has the better one.
+    """
+    variance = from_adc.variance + c.mismatch.mean(-2, keepdim=True)
     residual, seen = fit.spectrum - c.pilots, fit.to_symbols
     of_pilots = phases.pilot_correlation(link.response, given.pilots * c.turns, residual, variance)
-    of_data = (prior.mean.conj() * seen.mean * (1 / (prior.variance + seen.variance))).sum(-2)
-    return phases.track(
+    weight = 1 / (from_symbols.variance + seen.variance)
+    of_data = (from_symbols.mean.conj() * seen.mean * weight).sum(-2)
+    turned, determined = phases.track(
         given.clock, link.phases, of_pilots + of_data, given.phase_variance, v.phase_step
     )
+    weight = 1 / (from_adc.variance + fit.to_adc.variance)
+    leakage = phases.leakage(given.clock, fit.to_adc.mean, from_adc.mean, weight)
+    return turned, phases.recentre(turned, determined, *leakage)
 
 
 def refit_channel(

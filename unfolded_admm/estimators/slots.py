@@ -35,6 +35,7 @@ class Slots:
             pilots=frame.pilots,
             data=frame.data[..., None].to(real),
             bins=data_bins.nonzero()[:, 0],
+            constellation=constellation_named(frame.constellation),
             clock=phases.Clock.of(frame.starts, bins, real),
             delays=Delays.of(frame.delays, used, real.to_complex())
             if slot.response is None
@@ -68,13 +69,16 @@ class Slots:
             return grid * given.data.view(*given.data.shape, *[1] * (values.ndim - 4))
 
         first_turns = phases.turn(link.phases.angles(given.clock)[:, :1, None])
+        # What the users' slopes share is part of the offset too.
+        power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
+        shares = power / power.sum(-1, keepdim=True)
         fields = [
             self.signal(p, result.signal),
             on_grid(result.symbols),
             on_grid(symbols.llr(result.to_symbols, p.constellation)),
             link.response * first_turns * p.scale,
             (link.noise_power * p.scale**2)[:, 0, 0],
-            link.phases.offset,
+            link.phases.offset + (link.phases.weights[..., 1] * shares).sum(-1),
         ]
         if evidence is not None:
             variance = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
@@ -118,7 +122,7 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
         cells=Cells.of(slot.cells, thresholds),
         levels=levels,
         thresholds=thresholds,
-        constellation=constellation_named(slot.frame.constellation),
+        constellation=given.constellation,
         channel=channel,
         input_power=power,
         given=given,

@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks import channel, linear, phases
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.constellations import Constellation
 
 
 class Given(NamedTuple):
@@ -16,6 +17,7 @@ class Given(NamedTuple):
     pilots: Tensor  # complex [B, S, M, K]
     data: Tensor  # 1 or 0, [S, M, 1]
     bins: Tensor  # int [D], those with data in any symbol
+    constellation: Constellation
     clock: phases.Clock
     delays: channel.Delays | None  # None where the channel is known
     knows_noise: bool

@@ -40,20 +40,27 @@ _CODECS = {
 
 @dataclass(frozen=True)
 class Plot:
-    """NMSE against `x`, with a panel for each constellation, ADC and case that `x` leaves open."""
+    """`y` against `x`, with a panel for each constellation, ADC and case that `x` leaves open."""
 
     name: str  # of the file; "{constellation}" in it makes one file a constellation
     x: str = "adc_bits"
     where: Filter = field(default_factory=dict)
     above: str | None = None  # a baseline: plot the paired difference from it
+    y: str = "nmse"  # or, on slots, "ber"
 
     @classmethod
     def from_config(
         cls, name: str, keys: Any, varied: Sequence[str], baselines: Sequence[str]
     ) -> "Plot":
         key = f"study.figures.{name}"
-        if not isinstance(keys, Mapping) or not set(keys) <= {"x", "where", "above", "separate"}:
-            raise ValueError(f"{key} is {keys!r}. Its keys are x, where, above and separate.")
+        if not isinstance(keys, Mapping) or not set(keys) <= {
+            "x",
+            "y",
+            "where",
+            "above",
+            "separate",
+        }:
+            raise ValueError(f"{key} is {keys!r}. Its keys are x, y, where, above and separate.")
         if not re.fullmatch(r"[\w-]+", str(name)):
             raise ValueError(f"{key} names a file. Use letters, digits, _ and - alone.")
         plot = cls(
@@ -61,7 +68,12 @@ class Plot:
             keys.get("x", cls.x),
             checked_filter(f"{key}.where", keys.get("where", {})),
             keys.get("above"),
+            keys.get("y", cls.y),
         )
+        if plot.y != "nmse" and (plot.y != "ber" or plot.above or plot.x in ("drop", "case")):
+            raise ValueError(
+                f"{key}.y is {plot.y!r}. Choose nmse, or ber against a number and without above."
+            )
         if plot.x not in (axes := [*_AXES, *varied]):
             raise ValueError(f"{key}.x is {plot.x!r}. Choose from {', '.join(axes)}.")
         if plot.above not in (None, *baselines):
@@ -81,6 +93,7 @@ class Plot:
         return (
             point.matches(self.where)
             and bool(point.layer) == (self.x == "layer")
+            and (self.y == "nmse" or tally.ber.drops > 0)
             and (self.above is None or self.above in tally.gains)
             and (self.x != "bits_per_sample" or point.fronthaul == "none" or self.x in tally.row())
         )
@@ -91,7 +104,8 @@ class Plot:
         by_constellation = self.x != "case" or len(pairs) > len(dict(pairs))
         panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation))
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
-        figure, grid = style.new_figure(columns, math.ceil(len(panels) / columns))
+        rows = math.ceil(len(panels) / columns)
+        figure, grid = style.new_figure(columns, rows, share_y=self.y == "nmse")
         # The paper's fronthauls come first, so that they keep their line styles in every figure.
         rank = {"none": 0, "lloyd_max": 1}
         ranked = sorted(tallies, key=lambda tally: rank.get(tally.point.fronthaul, 2))
@@ -137,6 +151,9 @@ class Plot:
             style.draw_curve(axes, x, y, low, high, look=look, style=line)
 
     def _ordinate(self, tally: Tally) -> tuple[float, float, float]:
+        if self.y == "ber":
+            rate = tally.ber.interval()
+            return rate if rate.value else (math.nan,) * 3  # a log scale has no place for none
         if self.above is None:
             return tally.nmse.interval().in_db()
         gain = tally.gains[self.above].interval().in_db()
@@ -146,6 +163,9 @@ class Plot:
         nmse = "NMSE (dB)"
         if self.above is not None:
             nmse = f"NMSE relative to {style.look(self.above).label} (dB)"
+        if self.y == "ber":
+            nmse = "Bit error rate"
+            axes.set_yscale("log")
         across, up = {**_AXES, **_FIELDS}.get(self.x, self.x), nmse
         if self.x == "case":
             across, up = nmse, ""

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 from unfolded_admm import fronthaul
+from unfolded_admm.phy.checks import check_number
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator
 
@@ -37,6 +38,8 @@ class Case(NamedTuple):
     label: str
     columns: dict[str, Any]  # the scenario field that the sweep varies, with its value here
     simulator: Simulator
+    share: float = 1.0  # of each block's drops, for a scenario that is slow or scatters little
+    adc_bits: list[int] | None = None  # in place of the sweep's
 
 
 class Fronthaul(NamedTuple):
@@ -83,7 +86,7 @@ def build_cases(
         raise ValueError("A sweep takes one field in study.vary, or study.cases, not more.")
     if vary:
         [(field, values)] = vary.items()
-        _check_fields("study.vary", [field])
+        _check_fields("study.vary", [field], simulator.scenario)
         values = swept_values(f"study.vary.{field}", values, field, simulator.scenario)
         changes = {f"{field}={value}": {field: value} for value in values}
     elif cases:
@@ -91,17 +94,31 @@ def build_cases(
     built = {}
     for constellation in constellations:
         for label, change in changes.items():
-            if not isinstance(change, Mapping):
-                raise ValueError(f"study.cases.{label} is {change!r}. Map fields to values.")
-            own = {"constellation": constellation, **change}
-            channel, title = own.pop("channel", simulator.channel), str(own.pop("label", label))
-            _check_fields(f"study.cases.{label}", own)
-            scenario = replace(simulator.scenario, **own)
-            changed = replace(simulator, scenario=scenario, channel=channel)
-            built[title, scenario.constellation] = Case(
-                title, dict(change if vary else {}), changed
+            case = _case(
+                label, change, replace(simulator.scenario, constellation=constellation), simulator
             )
+            case = case._replace(columns=dict(change if vary else {}))
+            built[case.label, case.simulator.scenario.constellation] = case
     return list(built.values())
+
+
+def _case(label: str, change: Any, scenario: Scenario, simulator: Simulator) -> Case:
+    key = f"study.cases.{label}"
+    if not isinstance(change, Mapping):
+        raise ValueError(f"{key} is {change!r}. Map fields to values.")
+    own = dict(change)
+    base, channel = own.pop("scenario", scenario), own.pop("channel", simulator.channel)
+    title, share, bits = own.pop("label", label), own.pop("share", 1.0), own.pop("adc_bits", None)
+    if not isinstance(base, Scenario):
+        raise ValueError(
+            f"{key}.scenario is {base!r:.60}. Give a whole scenario, with its _target_."
+        )
+    check_number(f"{key}.share", share, "positive")
+    _check_fields(key, own, base)
+    scenario = replace(base, **{"constellation": scenario.constellation, **own})
+    bits = None if bits is None else swept_values(f"{key}.adc_bits", bits, "adc_bits", scenario)
+    simulator = replace(simulator, scenario=scenario, channel=channel)
+    return Case(str(title), {}, simulator, min(share, 1.0), bits)
 
 
 def build_fronthauls(entries: Mapping[str, Any]) -> list[Fronthaul]:
@@ -130,7 +147,7 @@ def build_fronthauls(entries: Mapping[str, Any]) -> list[Fronthaul]:
     return built
 
 
-def _check_fields(key: str, names: Any) -> None:
-    known = [field.name for field in fields(Scenario) if field.name != "adc_bits"]
+def _check_fields(key: str, names: Any, scenario: Scenario) -> None:
+    known = [field.name for field in fields(scenario) if field.name != "adc_bits"]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"{key} cannot change {unknown[0]!r}. Choose from {', '.join(known)}.")

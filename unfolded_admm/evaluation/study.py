@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.simulation.slots import SlotDrops
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
 from unfolded_admm.storage.loading import load
@@ -29,6 +30,9 @@ class Block(NamedTuple):
     def draw(self, simulator: Simulator) -> Drops:
         """Every call starts the same stream, so similar simulators give similar drops."""
         return simulator.draw(self.drops, Stream.of(self.split, self.seed, self.number))
+
+    def draw_slots(self, simulator: Simulator) -> SlotDrops:
+        return simulator.draw_slots(self.drops, Stream.of(self.split, self.seed, self.number))
 
     def spare_rng(self, purpose: int) -> np.random.Generator:
         """Randomness that is independent of the drops, and of that for any other purpose."""

@@ -32,6 +32,7 @@ _LOOKS = {
     "unfolded": Look("Unfolded ADMM", "#D55E00", "o"),
     "unfolded_plain": Look("Plain unfolding", "#CC79A7", "P"),
     "full": Look("Full model", "#D55E00", "o"),
+    "true_channel": Look("Told the true channel", "#000000", ""),
     "bound": Look("Bound", "#000000", ""),
     "genie_bound": Look("Genie-aided bound", "#000000", "|"),
     "unquantised": Look("Unquantised", "#000000", ""),

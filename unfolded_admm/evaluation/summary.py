@@ -1,13 +1,15 @@
 """An NMSE sweep's tables for the terminal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from unfolded_admm.evaluation.bounds import NAMES as BOUNDS
+from unfolded_admm.evaluation.statistics import Ratio
 from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.evaluation.tally import Tally
 
-_PEERS = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", *BOUNDS)
+_PEERS = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", "true_channel", *BOUNDS)
 
 
 def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
@@ -15,15 +17,21 @@ def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
     outputs = [tally for tally in tallies if not tally.point.layer]
     unlimited = [tally for tally in outputs if tally.point.fronthaul == "none"]
     shown = [t for t in outputs if t.point.fronthaul == "none" or t.point.estimator not in _PEERS]
-    parts = [_by_adc_bits("NMSE in dB, ± 95% interval", shown)]
+    parts = [_by_adc_bits("NMSE in dB, ± 95% interval", shown, _nmse)]
     for name in baselines:
         if ours := [t for t in unlimited if t.point.estimator not in (name, *_PEERS)]:
-            parts.append(_by_adc_bits(f"Paired gain over {name} in dB", ours, name))
+            parts.append(
+                _by_adc_bits(f"Paired gain over {name} in dB", ours, partial(_gain, name), name)
+            )
+    if decoded := [tally for tally in outputs if tally.ber.drops]:
+        parts.append(_by_adc_bits("Bit errors in per cent", decoded, _bit_errors))
     parts.append(f"Non-finite outputs: {sum(tally.per_drop.non_finite for tally in outputs)}")
     return "\n\n".join(parts)
 
 
-def _by_adc_bits(title: str, tallies: Sequence[Tally], baseline: str | None = None) -> str:
+def _by_adc_bits(
+    title: str, tallies: Sequence[Tally], cell: Callable[[Tally], str], baseline: str | None = None
+) -> str:
     lines: dict[tuple[str, ...], dict[int, Tally]] = {}
     for tally in tallies:
         p = tally.point
@@ -35,15 +43,25 @@ def _by_adc_bits(title: str, tallies: Sequence[Tally], baseline: str | None = No
     header = [*names[first:], *(f"{b}-bit ADC" for b in bits)]
     rows = []
     for labels, line in lines.items():
-        rows.append([*labels[first:], *(_cell(line.get(b), baseline) for b in bits)])
+        rows.append([*labels[first:], *(cell(line[b]) if b in line else "" for b in bits)])
         if baseline is not None:
             rows[-1].append(f"{-max(t.worst_excess_db[baseline] for t in line.values()):.2f}")
     header += [] if baseline is None else ["worst drop"]
     return f"{title}\n{text_table(header, rows, labels=len(names) - first)}"
 
 
-def _cell(tally: Tally | None, baseline: str | None) -> str:
-    if tally is None:
-        return ""
-    value, _, high = (tally.nmse if baseline is None else tally.gains[baseline]).interval().in_db()
+def _nmse(tally: Tally) -> str:
+    return _in_db(tally.nmse)
+
+
+def _gain(baseline: str, tally: Tally) -> str:
+    return _in_db(tally.gains[baseline])
+
+
+def _bit_errors(tally: Tally) -> str:
+    return f"{100 * tally.ber.interval().value:.3g}"
+
+
+def _in_db(ratio: Ratio) -> str:
+    value, _, high = ratio.interval().in_db()
     return f"{value:.2f}" if math.isnan(high) else f"{value:.2f} ±{high - value:.2f}"

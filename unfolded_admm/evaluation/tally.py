@@ -28,6 +28,7 @@ class Tally:
         self.columns = columns
         self.nmse = Ratio()
         self.per_drop = Distribution()
+        self.ber = Ratio()  # on slots
         self.gains: dict[str, Ratio] = {}
         self.worst_excess_db: dict[str, float] = {}
         self._bits = 0.0
@@ -57,6 +58,8 @@ class Tally:
         }
         if not math.isnan(self._bits):
             row["bits_per_sample"] = float(self._bits / self.nmse.drops)
+        if self.ber.drops:
+            row |= zip(("ber", "ber_low", "ber_high"), self.ber.interval(), strict=True)
         for name, ratio in self.gains.items():
             gain = ratio.interval().in_db()
             row[f"gain_over_{name}_db"] = gain.value
@@ -73,12 +76,17 @@ def tally_blocks(
     tallies: dict[Point, Tally] = {}
     for block in blocks:
         points = [Point(*values) for values in json.loads(block["points"].item())]
-        errors = dict(zip(points, block["error"], strict=True))
-        for point, case, rate in zip(points, block["case"], block["rate"], strict=True):
+        counts = block["drops"][block["case"]] if "drops" in block else [None] * len(points)
+        errors = {p: e[:n] for p, e, n in zip(points, block["error"], counts, strict=True)}
+        for index, (point, case, count) in enumerate(
+            zip(points, block["case"], counts, strict=True)
+        ):
             if point not in tallies:
                 tallies[point] = Tally(point, cases[case].columns)
-            sample = Sample(*(block[name][case] for name in Sample._fields))
-            tallies[point].add(errors[point], sample, rate)
+            sample = Sample(*(block[name][case][..., :count] for name in Sample._fields))
+            tallies[point].add(errors[point], sample, block["rate"][index])
+            if "bit_error_rate" in block and np.isfinite(block["bit_error_rate"][index, 0]):
+                tallies[point].ber.add(block["bit_error_rate"][index, :count], 1.0, sample.weight)
             for name in baselines:
                 theirs = errors.get(point._replace(estimator=name, layer=0))
                 if theirs is not None:

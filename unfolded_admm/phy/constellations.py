@@ -36,6 +36,11 @@ class Constellation:
         """The mean step between neighbouring levels of the real part."""
         return (self.real_levels[-1] - self.real_levels[0]) / (len(self.real_levels) - 1)
 
+    @property
+    def symmetry(self) -> int:
+        """In how many positions a full turn leaves the points as they are."""
+        return 4 if self.name.endswith("qam") else len(self.points)
+
     def tensor(self, like: Tensor) -> Tensor:
         """The points, complex [2^bits], in the precision and on the device of `like`."""
         return torch.tensor(self.points, dtype=like.dtype.to_complex(), device=like.device)

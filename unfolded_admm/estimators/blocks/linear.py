@@ -99,6 +99,11 @@ class Solver(NamedTuple):
         residual = c.with_data(r, c.on_data(r) - times(c.response, x))
         return x / c.turns, z - c.to_time((1 - self.lean) * residual)
 
+    def unbiased(self, x: Tensor) -> Message:
+        """From the x that b = 0 gave. A user's own share in it is its bias, and gives its SINR."""
+        share = (self.gain * self.channel.response.mT).real.sum(-1).clamp(1e-8, 1 - 1e-6)
+        return Message(x / share, 1 / share - 1)
+
 
 def posterior(g: Tensor, r: Tensor, w: Tensor, prior: Message) -> Posterior:
     """x ~ CN(b, Λ) given r = G x + CN(0, W), with W and Λ diagonal: x = b + gain (r - G b).

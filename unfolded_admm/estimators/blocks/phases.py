@@ -47,9 +47,15 @@ class Clock(NamedTuple):
 
 class Phases(NamedTuple):
     offset: Tensor  # ε, [B]
+    offset_variance: Tensor
     weights: Tensor  # of the clock's shapes, [B, K, J]
     wander: Tensor  # the prior variance of the cosines' weights, [B, K, 1]
     variance: Tensor  # of φ, [B, S, K]
+
+    def slope_variance(self) -> Tensor:
+        """Of the prior, [B, K]. A slope that has proved far from the others widens its own."""
+        slopes = self.weights[..., 1]
+        return SLOPE_DEVIATION**2 + (slopes - slopes.mean(-1, keepdim=True)).square()
 
     def angles(self, clock: Clock) -> Tensor:
         """φ, [B, S, K]."""
@@ -63,7 +69,7 @@ def turn(angle: Tensor) -> Tensor:
 def track(
     clock: Clock, old: Phases, correlation: Tensor, first_variance: float, step: Value = 1.0
 ) -> tuple[Phases, Tensor]:
-    """The phases' posterior, and what each user's slope tells of ε: a precision [B, K].
+    """The phases' posterior, and the share [B, K] of each slope that the samples decided.
 
     `correlation` [B, S, K] is Σ conj(expected) · seen / variance. Its angle measures the error of
     φ, with the precision 2 |correlation|. `first_variance` is the prior's for the constant.
@@ -71,8 +77,7 @@ def track(
     shapes, correlation = clock.shapes.double(), correlation.mT.to(torch.complex128) + 1e-6
     seen = old.angles(clock).mT + step * correlation.angle()
     weighted = shapes.mT * (2 * correlation.abs())[..., None, :]
-    # A slope that has proved large widens its own prior.
-    slope = SLOPE_DEVIATION**2 + old.weights[..., 1:2].square()
+    slope = (old.slope_variance() + old.offset_variance[:, None])[..., None]
     cosines = old.wander.expand(-1, -1, shapes.shape[1] - 2)
     prior = torch.cat([torch.full_like(slope, first_variance), slope, cosines], -1)
     covariance = torch.linalg.inv_ex(weighted @ shapes + torch.diag_embed(1 / prior)).inverse
@@ -83,25 +88,33 @@ def track(
     energy, count = (v[..., 2:].sum(-1, keepdim=True) for v in (weights.square(), determined))
     wander = ((energy + old.wander) / (count + 1)).clamp_min(1e-7)
     variance = (shapes @ covariance * shapes).sum(-1).mT.to(prior)
-    return Phases(old.offset, weights, wander, variance), (determined / prior)[..., 1]
+    return old._replace(weights=weights, wander=wander, variance=variance), determined[..., 1]
 
 
-def leakage(clock: Clock, signal: Tensor, seen: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """What the turn inside the symbols tells of ε: the likelihood's slope and curvature, [B]."""
+def leakage(clock: Clock, signal: Tensor, seen: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """What the turn inside the symbols tells of ε: the likelihood's slope and curvature, [B].
+
+    `weight` [B, S, 1, N] is the precision of `seen`.
+    """
     time = (2 * math.pi * (clock.within - clock.within.mean()))[:, None]
-    weighted = signal * (2 / variance)
-    slope = ((weighted.conj() * seen).imag * time).sum((1, 2, 3))
-    return slope, ((weighted.conj() * signal).real * time**2).sum((1, 2, 3))
+    weighted = (signal * (2 * weight)).conj()
+    slope = ((weighted * seen).imag * time).sum((1, 2, 3))
+    return slope, ((weighted * signal).real * time**2).sum((1, 2, 3))
 
 
-def recentre(phases: Phases, precision: Tensor, slope: Value, curvature: Value) -> Phases:
-    """Move the slope that the users share into ε, by a Newton step with `leakage`'s terms."""
+def recentre(phases: Phases, determined: Tensor, slope: Value, curvature: Value) -> Phases:
+    """Move the slope that the users share into ε, by a Newton step with `leakage`'s terms.
+
+    `determined` [B, K], from `track`, is the share of each slope that the samples decided.
+    """
     slopes = phases.weights[..., 1]
-    pull = (slopes / (SLOPE_DEVIATION**2 + slopes.square())).sum(-1)
-    move = (pull + slope) / (precision.sum(-1) + curvature + 1 / 0.1**2)
+    spread = phases.slope_variance() + (1 - determined) * phases.offset_variance[:, None]
+    precision = (determined / spread).sum(-1) + curvature
+    variance = 1 / torch.maximum(precision, 1 / phases.offset_variance)
+    move = ((slopes / spread).sum(-1) + slope) * variance
     slopes = slopes - move[:, None]
     weights = torch.cat([phases.weights[..., :1], slopes[..., None], phases.weights[..., 2:]], -1)
-    return phases._replace(offset=phases.offset + move, weights=weights)
+    return phases._replace(offset=phases.offset + move, offset_variance=variance, weights=weights)
 
 
 def pilot_correlation(g: Tensor, pilots: Tensor, residual: Tensor, variance: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The constellation: hard and soft projections onto it."""
 
+import cmath
 import math
 from itertools import pairwise
 
@@ -80,6 +81,19 @@ def llr(seen: Message, constellation: Constellation) -> Tensor:
         logits = -power(values - candidates.view(-1, *[1] * values.ndim)) / seen.variance
         ratios.append(logits[bit].logsumexp(0) - logits[~bit].logsumexp(0))
     return torch.stack(ratios, -1)
+
+
+def harmonic(seen: Message, constellation: Constellation) -> Tensor:
+    """h, with log p(seen exp(-jθ)) ≈ constant + 2 Re(h exp(-j n θ)) for n = `symmetry`.
+
+    This is the statistic of Viterbi and Viterbi's carrier recovery, weighted by the likelihood.
+    """
+    points = constellation.tensor(seen.mean).view(-1, *[1] * seen.mean.ndim)
+    total = torch.zeros_like(seen.mean)
+    for quarter in range(4):
+        turned = seen.mean * cmath.exp(-0.5j * math.pi * quarter / constellation.symmetry)
+        total = total + (-power(turned - points) / seen.variance).logsumexp(0) * 1j**quarter / 4
+    return total
 
 
 def _posterior(values: Tensor, sharpness: Tensor, points: Tensor) -> Message:

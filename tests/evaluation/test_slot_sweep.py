@@ -1,0 +1,52 @@
+import pytest
+
+import unfolded_admm as ua
+from unfolded_admm import cli, metrics
+from unfolded_admm.configuration import compose, simulator_from
+from unfolded_admm.evaluation.table import read_results
+from unfolded_admm.simulation import Stream
+
+SMALL = [
+    "experiment=slots",
+    "drops=4",
+    "scenario.symbols=2",
+    "scenario.users=2",
+    "study.adc_bits=[2]",
+    "study.cases.one_symbol=null",
+    "study.cases.nr_16qam=null",
+    "study.cases.nr.adc_bits=[3]",
+    "study.cases.nr.scenario.symbols=3",
+    "study.cases.nr.share=0.5",
+]
+
+
+def test_the_table_has_each_cases_own_drops_and_their_errors(tmp_path):
+    cli.main(["evaluate", *SMALL, f"output_dir={tmp_path}"])
+    rows = {(r["case"], r["estimator"]): r for r in read_results(tmp_path / "results.csv")}
+    assert {(key[0], r["drops"], r["adc_bits"]) for key, r in rows.items()} == {
+        ("Paper slot", 4, 2),
+        ("NR slot", 2, 3),
+    }
+    drops = simulator_from(compose("evaluate", SMALL)).draw_slots(4, Stream.of("test", 0, 0))
+    for name, told in ("unfolded", False), ("true_channel", True):
+        estimate, row = ua.load("unfolded")(drops.observe(2, told)), rows["Paper slot", name]
+        nmse = metrics.nmse_db(drops.on_data(estimate.signal), drops.signal, drops.weight)
+        wrong = ((drops.on_data(estimate.llr) > 0) != drops.bits).double().flatten(1).mean(1)
+        assert row["nmse_db"] == pytest.approx(nmse, abs=0.002)
+        assert row["ber"] == pytest.approx((wrong @ drops.weight / drops.weight.sum()).item(), 1e-4)
+    assert (tmp_path / "slots_ber.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("study.true_channel=mine", "true_channel is 'mine'"),
+        ("fronthaul=bfp", "no fronthaul"),
+        ("study.cases.nr.share=0", "share is 0"),
+        ("study.figures.slots_ber.y=bler", "y is 'bler'"),
+    ],
+)
+def test_a_wrong_key_is_named(tmp_path, capsys, override, message):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["evaluate", "experiment=slots", override, f"output_dir={tmp_path}"])
+    assert message in capsys.readouterr().err
