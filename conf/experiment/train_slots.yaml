@@ -2,11 +2,10 @@
 # The second half of the shipped weights' training. Give it init=PATH, the model of
 # experiment=shipped: python train.py experiment=train_slots
 init: unfolded
-steps: 1800
+steps: 1100
 lr: 0.012
 earlier_layers_weight: 0.03
-validate_every: 300
+validate_every: 275
 slots:
   only: true
-  batch: 28
-  validation_batches: 32
+  validation_batches: 36

@@ -17,3 +17,4 @@ phase_noise_deg: 0.0              # and walks at random by this much a symbol
 
 noise_power_known: true           # whether the receiver is told it
 input_power_known: false          # and the power at each ADC's input
+channel_known: false              # and the channel

@@ -1,13 +1,14 @@
-# The slots that every step draws beside its observations. slots=none leaves them out.
-batch: 20                    # as the top-level batch; a step has at least one slot
+# The slots that training draws beside its observations. slots=none leaves them out.
+every: 3                     # steps
+batch: 20                    # as the top-level batch, but at least one slot
 importance: 0.8
-validation_batches: 16
-only: false                  # true: no observations, whose learned values then stay as they are
+validation_batches: 12
+only: false                  # true: slots in every step, and the values for observations stay
 
 # Each part changes fields of scenario/paper_slot.yaml and of channel/saleh_valenzuela.yaml.
 mix:
   paper_slot:
-    weight: 0.36
+    weight: 0.32
     scenario:
       symbols: {values: [1, {low: 2, high: 13}, 14], weights: [2, 1, 6]}
       constellation: {values: [qpsk, 16qam], weights: [5, 1]}
@@ -15,9 +16,10 @@ mix:
       frequency_offset: [0.0, 0.25]
       phase_drift_deg: [0.0, 20.0]
       noise_power_known: {values: [true, false], weights: [4, 1]}
+      channel_known: {values: [true, false], weights: [1, 9]}
       input_power_known: {values: [true, false], weights: [1, 4]}
   nr_slot:
-    weight: 0.36
+    weight: 0.48
     scenario:
       users: 4
       antennas: 8
@@ -35,12 +37,13 @@ mix:
       frequency_offset: [0.0, 0.25]
       phase_drift_deg: [0.0, 20.0]
       noise_power_known: {values: [true, false], weights: [3, 1]}
+      channel_known: {values: [true, false], weights: [1, 9]}
       input_power_known: {values: [true, false], weights: [1, 3]}
     channel:
       _target_: unfolded_admm.simulation.channels.Multipath
       snr_db: {low: 6.0, high: 17.0}
   small_slot:   # short DFTs, any array, and oscillators that wander
-    weight: 0.28
+    weight: 0.2
     scenario:
       users: {values: [1, 2, 3, 4], weights: [4, 4, 1, 1]}
       antennas: {values: [1, 2, 4, 8, 16], weights: [3, 3, 3, 3, 1]}
@@ -61,6 +64,7 @@ mix:
       phase_drift_deg: [0.0, 40.0]
       phase_noise_deg: [0.0, {low: 0.0, high: 3.0}]
       noise_power_known: {values: [true, false], weights: [1, 3]}
+      channel_known: {values: [true, false], weights: [1, 9]}
       input_power_known: [true, false]
     channel:
       _target_: unfolded_admm.simulation.channels.Multipath

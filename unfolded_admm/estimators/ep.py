@@ -11,12 +11,12 @@ from unfolded_admm.phy.checks import check_count, check_number
 # odds of a layer's share in the output fall from 8 by that cooling to output_odds.
 ON_SLOTS = {
     "temperature": 1.12,
-    "heat": 1.0,
+    "heat": 2.0,
     "cooling": 0.7,
-    "output_odds": 0.35,
-    "signal_step": 2.5,
-    "symbol_step": 2.0,
-    "softness": 1.0,
+    "output_odds": 0.7,
+    "signal_step": 5.0,
+    "symbol_step": 4.0,
+    "softness": 0.87,
     **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
 }
 

@@ -1,6 +1,7 @@
 """A layer's work on a slot's link: the phases, the channel, the noise and the level."""
 
 import math
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -43,6 +44,7 @@ class LinkValues(SimpleNamespace):
     path_price = 4.0
     path_cost = 3.0  # of a degree of freedom in Cp; 2 would ignore that the paths were searched
     path_odds = 1.0  # for the paths' estimate, where Cp is undecided
+    path_network: Callable[[Tensor, paths.Paths], Tensor] | None = None  # adds to the new shape
 
     @classmethod
     def defaults(cls, names: str) -> dict[str, Any]:
@@ -122,9 +124,12 @@ def _with_paths(
     correction = torch.einsum("ui,bkin->bunk", delays.modes, share[..., None] * found.correction)
     memory = v.path_memory_odds / (1 + v.path_memory_odds)
     settings = map(per_slot, (memory, v.path_step, v.path_price))
+    new_shape = paths.next_shape(shape, found.evidence_ratio, *settings)
+    if v.path_network is not None:
+        new_shape = new_shape + v.path_network(shape, found)
     return link._replace(
         response=link.response.index_add(1, delays.used, correction),
-        shape=paths.next_shape(shape, found.evidence_ratio, *settings),
+        shape=new_shape,
         sparsity=advantage,
     )
 

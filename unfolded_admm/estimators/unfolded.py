@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
@@ -13,6 +14,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.ep import ON_SLOTS
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features, version1
+from unfolded_admm.estimators.learning.paths import PathNetwork
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.refinement import LinkValues
@@ -95,6 +97,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         self.for_links = LearnedValues(
             layers, hidden, self.LINK_PER_SLOT, self.LINK_PER_USER, counts, _PACE
         )
+        self.for_paths = PathNetwork()
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -110,10 +113,15 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return super().start(p)._replace(conditions=features.conditions(p))
 
     def layer(self, p: Problem, s: State, index: int) -> State:
-        if p.given is not None and self.training:
-            # A few undecided symbols swing between points, and their gradient grows by the layer.
-            seen = Message(*(discounted(part, _SYMBOL_GRADIENT) for part in s.to_symbols))
-            s = s._replace(to_symbols=seen)
+        if p.given is None or not (self.training and torch.is_grad_enabled()):
+            return super().layer(p, s, index)
+        # A few undecided symbols swing between points, and their gradient grows by the layer.
+        seen = Message(*(discounted(part, _SYMBOL_GRADIENT) for part in s.to_symbols))
+        s = s._replace(to_symbols=seen)
+        if index % 2:  # computing every other layer twice halves a slot's memory
+            return checkpoint(
+                super().layer, p, s, index, use_reentrant=False, preserve_rng_state=False
+            )
         return super().layer(p, s, index)
 
     def values(self, p: Problem, s: State, index: int) -> Values:
@@ -130,7 +138,10 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
 
     def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
         link, users = (seen.mean(1) for seen in self._seen(*features.of_slot(p, s)))
-        return LinkValues(**{k: v.mT for k, v in self.for_links(link, users, index).items()})
+        return LinkValues(
+            **{k: v.mT for k, v in self.for_links(link, users, index).items()},
+            path_network=self.for_paths,
+        )
 
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         if "noisy_cell" in self.without:

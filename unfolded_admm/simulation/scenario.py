@@ -121,6 +121,7 @@ class SlotScenario(Scenario):
     phase_noise_deg: float = 0.0
     noise_power_known: bool = True
     input_power_known: bool = False
+    channel_known: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,7 +131,7 @@ class SlotScenario(Scenario):
         check_count("scenario.first_pilot_symbol", self.first_pilot_symbol, 0, last)
         for name in "frequency_offset", "phase_drift_deg", "phase_noise_deg":
             check_number(f"scenario.{name}", getattr(self, name), "non-negative")
-        for name in "noise_power_known", "input_power_known":
+        for name in "noise_power_known", "input_power_known", "channel_known":
             if not isinstance(getattr(self, name), bool):
                 raise ValueError(f"scenario.{name} is {getattr(self, name)!r}. Use true or false.")
         if not self.pilot_symbols and not self.pilot_subcarriers:

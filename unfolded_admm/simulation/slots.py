@@ -54,7 +54,7 @@ class SlotDrops:
             prefix=s.prefix,
             noise_power=s.noise_power_w if s.noise_power_known else None,
             input_power=self.input_power if s.input_power_known else None,
-            response=self.response if true_channel else None,
+            response=self.response if true_channel or s.channel_known else None,
         )
 
 

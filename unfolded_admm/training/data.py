@@ -55,7 +55,7 @@ class UplinkData(LightningDataModule):
         stream = Stream.of("train", self.settings.seed, rank, step)
         total, count = self.settings.batch, self.settings.sub_batches
         draws = [(self.mix, len(range(first, total, count))) for first in range(min(count, total))]
-        if self.slots is not None:
+        if self.slots is not None and (self.slots.only or step % self.slots.every == 0):
             draws = [*draws * (not self.slots.only), (self.slot_mix, self.slots.batch)]
         return [_draw(mix, mix.choose_part(stream.rng), size, stream) for mix, size in draws]
 

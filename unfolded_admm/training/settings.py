@@ -49,10 +49,12 @@ class SlotSettings:
     batch: int
     importance: float
     validation_batches: int
+    every: int
     only: bool
 
     def __post_init__(self) -> None:
         check_count("slots.batch", self.batch)
+        check_count("slots.every", self.every)
         check_count("slots.validation_batches", self.validation_batches)
         if not isinstance(self.only, bool):
             raise ValueError(f"slots.only is {self.only!r}. Use true or false.")

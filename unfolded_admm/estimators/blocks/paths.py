@@ -24,6 +24,7 @@ _MOST_MODES, _MOST_VALUES = 12, 96  # only a user's strongest modes, on all ante
 class Paths(NamedTuple):
     correction: Tensor  # from the estimate given to this one, complex [B, K, R, N]
     evidence_ratio: Tensor  # [B, K, taps, directions], as in `channel.Fit`
+    determined: Tensor  # the share of each point's variance that the samples decide
     freedom: Tensor  # the degrees of freedom that this estimate takes, [B, K, 1]
     slack: Tensor  # the other estimate's Cp, less this one's squared residual, [B, K, 1]
     values: int  # how many complex values were fitted
@@ -73,6 +74,7 @@ def fit(
     return Paths(
         correction=(strongest @ (y - residual - other)).to(seen.dtype),
         evidence_ratio=(ofdm.power(scores) / expected.clamp_min(1e-30)).to(shape),
+        determined=(variance.real * expected).clamp(0, 1).to(shape),
         freedom=(1 - noise.flatten(2) * precision.diagonal(0, 2, 3).real).sum(-1, True).to(shape),
         slack=(other_cp - (ofdm.power(residual) / noise).sum((2, 3)))[..., None].to(shape),
         values=count * antennas,
