@@ -21,6 +21,7 @@ from torch import nn
 import unfolded_admm as ua
 from benchmarks.tune_peers import nmse_db
 from tests.estimators.dense import dense_for
+from unfolded_admm.configuration import compose, simulator_from
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
 from unfolded_admm.evaluation import style
@@ -31,8 +32,8 @@ from unfolded_admm.simulation.uplink import Drops, Simulator
 from unfolded_admm.training.loss import layered_loss, mean_error
 
 BATCH = 256
-BATCHES = (1, 4, 16, 64, 256, 1024)
-NAMES = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", "unfolded")
+BATCHES = (1, 4, 16, 64, 256)
+NAMES = ("benchmark", "lmmse", "classical", "unfolded_plain", "ep", "unfolded")
 PAPER = Scenario()
 LARGER = {
     "paper": PAPER,
@@ -91,12 +92,12 @@ def training_step(model: ua.UnfoldedADMM, drops: Drops) -> None:
 
 
 def estimators() -> dict[str, nn.Module]:
-    """Each in eager form, and in tuned form where it has one, warmed up."""
+    """Each in eager form, and compiled where it has a kernel, warmed up."""
     models = {name: ua.load(name) for name in NAMES}
-    for name in NAMES[2:]:
+    for name in "ep", "unfolded":
         start = time.perf_counter()
-        models[f"{name}, tuned"] = ua.load(name, compiled=True)
-        models[f"{name}, tuned"](draw(BATCH).observe())
+        models[f"{name}, compiled"] = ua.load(name, compiled=True)
+        models[f"{name}, compiled"](draw(BATCH).observe())
         print(f"warm-up of {name}: {time.perf_counter() - start:.0f} s", flush=True)
     return models
 
@@ -106,11 +107,13 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
     drops = draw(BATCH)
     observation, one = drops.observe(), drops.observe()[0, 0, 0]
     signal = observation.samples.flatten(0, 2).mT.contiguous()
-    estimate = models["unfolded, tuned"](observation)
+    estimate = models["unfolded, compiled"](observation)
     models = dict(models)
     for depth in 3, 10:
-        models[f"unfolded, tuned, {depth} layers"] = models["unfolded, tuned"].truncated(depth)
-        models[f"ep, tuned, {depth} iterations"] = short_ep = ExpectationPropagation(depth)
+        models[f"unfolded, compiled, {depth} layers"] = models["unfolded, compiled"].truncated(
+            depth
+        )
+        models[f"ep, compiled, {depth} iterations"] = short_ep = ExpectationPropagation(depth)
         short_ep.compiled = True
     jobs: dict[str, tuple[Job, int]] = {
         "FFT floor": (partial(fft_floor, signal), BATCH),
@@ -123,7 +126,7 @@ def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]
         },
         "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
     }
-    best = best_times(jobs, rounds=5)
+    best = best_times(jobs, rounds=3)
     errors = {name: nmse_db(m(observation).signal, drops) for name, m in models.items()}
     print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
     for name, (job, _) in jobs.items():
@@ -144,7 +147,7 @@ def by_batch(models: dict[str, nn.Module]) -> None:
         for name, model in models.items()
     }
     with torch.compiler.set_stance("fail_on_recompile"):
-        best = best_times(jobs, rounds=3)
+        best = best_times(jobs, rounds=2)
     for name in models:
         print(f"{name:28}" + "".join(f"{best[name, size]:9.3f}" for size in BATCHES))
 
@@ -158,14 +161,27 @@ def by_size(models: dict[str, nn.Module]) -> None:
         print(f"{name:28}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
 
 
+def by_slot_length() -> None:
+    lengths = 14, 56, 224
+    print(f"\n{'ms (peak MB) a slot of':28}" + "".join(f"{n:8} symbols" for n in lengths))
+    for scenario, channel in ("paper_slot", "saleh_valenzuela"), ("nr_slot", "multipath"):
+        config = compose("evaluate", [f"scenario={scenario}", f"channel={channel}"])
+        simulators = (simulator_from(config, symbols=length) for length in lengths)
+        slots = [s.draw_slots(1, Stream.of("test", 0)).observe(2) for s in simulators]
+        for name in "lmmse", "unfolded":
+            jobs = [partial(ua.load(name), slot) for slot in slots]
+            cells = (f"{milliseconds(job, 1, 1.5):.0f} ({peak_megabytes(job):.0f})" for job in jobs)
+            print(f"{scenario + ', ' + name:28}" + "".join(f"{c:>16}" for c in cells), flush=True)
+
+
 def plot(points: dict[str, tuple[float, float]], stem: Path) -> None:
     figure, (axes,) = style.new_figure()
     for name in NAMES:
         look = style.look(name)
-        tuned = sorted(point for key, point in points.items() if key.startswith(f"{name}, "))
-        if tuned:
+        joined = sorted(point for key, point in points.items() if key.startswith(f"{name}, "))
+        if joined:
             filled = style.line_options(look) | {"markerfacecolor": look.colour}
-            axes.plot(*zip(*tuned, strict=True), **filled)
+            axes.plot(*zip(*joined, strict=True), **filled)
         axes.plot(*points[name], **style.line_options(look))
     axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
     axes.set_title("QPSK, 3-bit ADC. Filled: compiled; open: eager")
@@ -176,7 +192,9 @@ def plot(points: dict[str, tuple[float, float]], stem: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", type=Path, default=Path(time.strftime("outputs/speed/%F_%H-%M-%S")))
-    parser.add_argument("--tune-sizes", action="store_true", help="compile the larger sizes too")
+    parser.add_argument(
+        "--tune-sizes", action="store_true", help="time the larger sizes compiled too"
+    )
     arguments = parser.parse_args()
     if (arguments.o / "speed.png").exists():
         parser.error(f"{arguments.o} holds an earlier figure. Name another directory.")
@@ -185,9 +203,10 @@ def main() -> None:
     torch.set_grad_enabled(False)
     models = estimators()
     plot(side_by_side(models), arguments.o / "speed")
-    models = {name: model for name, model in models.items() if "classical_tuned" not in name}
+    del models["unfolded_plain"]
     by_batch(models)
-    by_size({n: m for n, m in models.items() if arguments.tune_sizes or ", tuned" not in n})
+    by_size({n: m for n, m in models.items() if arguments.tune_sizes or ", compiled" not in n})
+    by_slot_length()
     print(
         f"\nPeak of the process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
     )

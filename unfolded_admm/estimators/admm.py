@@ -80,8 +80,8 @@ class ADMM(Unrolled):
     def result(self, p: Problem, s: State) -> Result:
         # Hard decisions cannot be taken out of an estimate again, so there is no evidence. Nor
         # has the ADMM a variance, so a slot's LLRs borrow that of the linear receiver.
-        linear_ = None if p.given is None else lmmse.solve(p).to_symbols
-        seen = None if linear_ is None else Message(s.symbols, linear_.variance)
+        by_lmmse = None if p.given is None else lmmse.solve(p).to_symbols
+        seen = None if by_lmmse is None else Message(s.symbols, by_lmmse.variance)
         return Result(s.signal, s.symbols, None, seen, p.link)
 
 
@@ -136,10 +136,10 @@ class TunedADMM(ClassicalADMM, name="classical_tuned"):
 
 
 class PlainUnfolding(ADMM, name="unfolded_plain"):
-    """The paper's iteration with soft projections, and `VALUES` for each layer and ADC resolution."""
+    """The paper's iteration with soft projections, and `VALUES` by layer and ADC resolution."""
 
     VALUES: ClassVar[dict[str, Start]] = {
-        "distortion_share": 0.3,  # `floor` is the noise power plus this much of the ADC's distortion
+        "distortion_share": 0.3,  # `floor` is the noise power plus this much ADC distortion
         "rho_cells": 3.0,
         "rho_model": 3.0,  # x = 0 says nothing, so the first layer has 0
         "rho_symbols": 2.0,  # in units of `floor`

@@ -11,13 +11,15 @@ from unfolded_admm.estimators.blocks import cells, linear, symbols
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.refinement import LinkValues
-from unfolded_admm.estimators.tracking import Link
+from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
 
 
 class State(NamedTuple):
-    """The ADC's messages are in time, [B, S, M, N] with variances [B, S, 1, 1]. The
-    constellation's are [B, S, D, K], with a variance for each symbol."""
+    """The ADC's messages are in time, [B, S, M, N] with variances [B, S, 1, 1 or N].
+
+    The constellation's are [B, S, D, K], with a variance for each symbol.
+    """
 
     channel: linear.Channel
     to_adc: Message
@@ -27,7 +29,7 @@ class State(NamedTuple):
     surprise: Tensor  # of the cells; see `cells.Update`
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
-    link: Link | None  # for a slot
+    link: LinkEstimate | None  # for a slot
     conditions: Tensor | None = None  # what learned values depend on and no layer changes
 
 

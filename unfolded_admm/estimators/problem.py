@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.tracking import Given, Link
+from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, constellation_named
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     channel: Channel
     input_power: Tensor  # at each ADC, [B, 1, 1, N]
     given: Given | None = None  # for a slot, what the receiver is told
-    link: Link | None = None  # and what the pilots tell
+    link: LinkEstimate | None = None  # and what the pilots tell
 
 
 class Result(NamedTuple):
@@ -44,11 +44,11 @@ class Result(NamedTuple):
     symbols: Tensor  # complex [B, S, D, K]
     evidence: Message | None  # in time
     to_symbols: Message | None  # the symbols without their prior; a slot's LLRs come from it
-    link: Link | None
+    link: LinkEstimate | None
 
 
 def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:
-    """From a chunk of `Observations`. `trust_channel` takes the channel as exact, as the paper does."""
+    """From a chunk. `trust_channel` takes the channel as exact, as the paper does."""
     top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
     # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
     reach = 8 * (user_power.sum(-1) + o.noise_power).detach().sqrt()

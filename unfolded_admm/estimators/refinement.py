@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_admm.estimators import tracking
 from unfolded_admm.estimators.blocks import cells, channel, linear, noise, paths, phases
 from unfolded_admm.estimators.blocks.messages import Message, Value
-from unfolded_admm.estimators.tracking import Given, Link
+from unfolded_admm.estimators.tracking import Given, LinkEstimate
 
 
 class LinkValues(SimpleNamespace):
@@ -29,17 +29,17 @@ class LinkValues(SimpleNamespace):
     phase_step = 1.0
     noise_step = 1.0
     level_step = 0.7
-    level_spread = 0.45  # the prior's deviation of an antenna's log power, at 1 bit
+    level_spread = 0.45  # these two are those of `noise.level`
     level_doubt = 0.1
-    fitted_odds = 2.0  # see `linear.Channel.fitted`
-    # For each user.
+    fitted_odds = 2.0  # of `linear.Channel.fitted`
+
     channel_step = 1.0  # above 1, expectation maximisation is over-relaxed
     covariance_gain = 1.0  # factor on the symbols' covariance in the normal equations
     error_gain = 1.0  # factor on the channel's error, as the linear step sees it
-    profile_step = 1.0
+    profile_step = 1.0  # these two are those of `channel.next_profile`
     profile_floor = 0.005
     path_noise = 1.0  # factor on the noise that the paths assume
-    path_step = 1.0
+    path_step = 1.0  # these three are those of `paths.next_shape`
     path_memory_odds = 10.0
     path_price = 4.0
     path_cost = 3.0  # of a degree of freedom in Cp; 2 would ignore that the paths were searched
@@ -58,7 +58,7 @@ def per_slot(value: Value) -> Value:
 
 def track_phases(
     given: Given,
-    link: Link,
+    link: LinkEstimate,
     c: linear.Channel,
     fit: linear.Fit,
     from_adc: Message,
@@ -84,13 +84,13 @@ def track_phases(
 
 def refit_channel(
     given: Given,
-    link: Link,
+    link: LinkEstimate,
     c: linear.Channel,
     fit: linear.Fit,
     w: Tensor,
     lam: Tensor,
     v: LinkValues,
-) -> Link:
+) -> LinkEstimate:
     """A step of expectation maximisation, with the linear step's moments of the symbols."""
     assert given.delays is not None
     turns = phases.turn(link.phases.angles(given.clock))[:, :, None]
@@ -109,8 +109,12 @@ def refit_channel(
 
 
 def _with_paths(
-    delays: channel.Delays, link: Link, e: tracking.Equations, taps: channel.Fit, v: LinkValues
-) -> Link:
+    delays: channel.Delays,
+    link: LinkEstimate,
+    e: tracking.Equations,
+    taps: channel.Fit,
+    v: LinkValues,
+) -> LinkEstimate:
     """Move each user's estimate towards that of a few paths, as far as Mallows's Cp favours it."""
     # With data on every used bin, A is nearly a multiple of I, so the users and modes part.
     information, unit = channel.information(e.gram) + 1e-6, e.unit[:, None, None]
@@ -134,14 +138,14 @@ def _with_paths(
     )
 
 
-def learn_noise(link: Link, adc: cells.Update, v: LinkValues) -> Link:
+def learn_noise(link: LinkEstimate, adc: cells.Update, v: LinkValues) -> LinkEstimate:
     slope, information = noise.likelihood(adc, link.noise_power)
     better = noise.climb(link.noise_power, slope, information, per_slot(v.noise_step))
     return link._replace(noise_power=better)
 
 
 def level_gain(
-    given: Given, link: Link, input_power: Tensor, adc: cells.Update, v: LinkValues
+    given: Given, link: LinkEstimate, input_power: Tensor, adc: cells.Update, v: LinkValues
 ) -> Tensor:
     """Signs hide the level, and the fit drifts. The factor [B, 1, 1, N] on each antenna's power."""
     covariance = link.covariance(given)

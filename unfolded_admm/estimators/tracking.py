@@ -29,7 +29,7 @@ class Given(NamedTuple):
         return 1e-3 if self.delays is None else 1.0
 
 
-class Link(NamedTuple):
+class LinkEstimate(NamedTuple):
     """The estimates that the layers refine."""
 
     response: Tensor  # complex [B, M, N, K]
@@ -70,7 +70,7 @@ class Link(NamedTuple):
             + unknown.diag_embed()
         )
 
-    def scaled(self, power_gain: Tensor, noise_too: bool) -> "Link":
+    def scaled(self, power_gain: Tensor, noise_too: bool) -> "LinkEstimate":
         """With each antenna's power times `power_gain` [B, 1, 1, N]."""
         by_antenna = power_gain[:, 0].mT
         return self._replace(
@@ -107,8 +107,12 @@ def equations(
 
 
 def refit(
-    link: Link, delays: channel.Delays, e: Equations, profile_step: Value, profile_floor: Value
-) -> tuple[Link, channel.Fit]:
+    link: LinkEstimate,
+    delays: channel.Delays,
+    e: Equations,
+    profile_step: Value,
+    profile_floor: Value,
+) -> tuple[LinkEstimate, channel.Fit]:
     fit = channel.fit(delays, e.gram, e.matched, link.profile)
     return link._replace(
         response=fit.response * e.unit[:, None, :, None],

@@ -32,7 +32,7 @@ def frequency_response(taps: Tensor, dft_size: int, bins: Tensor | None = None) 
 
 
 def path_response(delays: Tensor, dft_size: int) -> Tensor:
-    """exp(-j 2π f τ / M) for delays τ [...] that need not be whole, with -M/2 ≤ f < M/2: [..., M]."""
+    """exp(-j 2π f τ / M) for any delays τ [...], with -M/2 ≤ f < M/2: complex [..., M]."""
     frequencies = torch.fft.fftfreq(dft_size, dtype=delays.dtype, device=delays.device)
     return torch.exp(-2j * torch.pi * delays[..., None] * frequencies)
 

@@ -115,11 +115,13 @@ class Multipath:
         power = np.exp(-excess / self.decay) * 10 ** (
             rng.normal(0, self.path_spread_db, shape) / 10
         )
-        gain = torch.from_numpy(np.sqrt(power) * np.exp(2j * np.pi * rng.random(shape))).cfloat()
+        gain = torch.from_numpy(np.sqrt(power) * np.exp(2j * np.pi * rng.random(shape))).to(
+            torch.complex64
+        )
         x, y, _ = np.moveaxis(geometry.offset_m, -1, 0)[..., None]
         azimuth = np.arctan2(y, x) + np.radians(self.azimuth_spread_deg) * rng.uniform(-1, 1, shape)
         arrival = gain[..., None] * steering(scenario, azimuth, 0 * azimuth)
-        waves = ofdm.path_response(torch.from_numpy(delay), scenario.dft_size).cfloat()
+        waves = ofdm.path_response(torch.from_numpy(delay), scenario.dft_size).to(torch.complex64)
         response = torch.einsum("blkpm,blkpn->blmnk", waves, arrival)
 
         snr_db = (

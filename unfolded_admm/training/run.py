@@ -22,6 +22,7 @@ from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
 from unfolded_admm.training.checkpoints import AtomicCheckpointIO, RunFiles
 from unfolded_admm.training.data import UplinkData
+from unfolded_admm.training.migration import ADDED_TO_RECIPE
 from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
@@ -35,14 +36,13 @@ say = rank_zero_only(lambda text: print(text, flush=True))
 
 def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = ()) -> Path | None:
     """Train, or resume what lies in `directory`. Returns the best model's file, if one learns."""
-    values = plain(config)
+    values = ADDED_TO_RECIPE | plain(config)  # a config of version 1 lacks these
     settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
     mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
     files = RunFiles(directory)
     with _quiet_lightning(), _no_denormals():
         trainer = _trainer(values["trainer"], settings, [Progress(), files, *callbacks])
         recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
-        recipe["slots"] = values.get("slots")
         recipe["processes"] = trainer.world_size
         earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
