@@ -29,14 +29,14 @@ class LinkValues(SimpleNamespace):
     phase_step = 1.0
     noise_step = 1.0
     level_step = 0.7
-    level_spread = 0.45  # these two are those of `noise.level`
-    level_doubt = 0.1
+    level_spread = 0.882  # these two are those of `noise.level`
+    level_doubt = 0.05
     fitted_odds = 2.0  # of `linear.Channel.fitted`
 
     channel_step = 1.0  # above 1, expectation maximisation is over-relaxed
-    covariance_gain = 1.0  # factor on the symbols' covariance in the normal equations
+    covariance_gain = 0.87  # factor on the symbols' covariance in the normal equations
     error_gain = 1.0  # factor on the channel's error, as the linear step sees it
-    profile_step = 1.0  # these two are those of `channel.next_profile`
+    profile_step = 1.4  # these two are those of `channel.next_profile`
     profile_floor = 0.005
     path_noise = 1.0  # factor on the noise that the paths assume
     path_step = 1.0  # these three are those of `paths.next_shape`
