@@ -28,7 +28,7 @@ def test_gradients_match_finite_differences():
         return (model(observation).signal - drops.signal).abs().square().sum().log()
 
     loss().backward()
-    for weight in model.parameters():
+    for weight in model.learned.parameters():
         step = 1e-6 * torch.randn(weight.shape, generator=generator, dtype=weight.dtype)
         with torch.no_grad():
             above = (weight.add_(step), loss())[1]

@@ -1,6 +1,7 @@
 import os
 import pickle
 import random
+import re
 import zipfile
 from functools import partial
 
@@ -117,6 +118,15 @@ def test_a_changed_byte_is_refused_or_harmless(path):
     assert refused > 150
 
 
+def test_a_damaged_attribute_that_no_checksum_covers_changes_no_weight(path):
+    weights, content = ua.load(path).state_dict(), bytearray(path.read_bytes())
+    for entry in re.finditer(rb"PK\x01\x02.{42}archive/data/\d", bytes(content), re.DOTALL):
+        content[entry.start() + 38] |= 0x10  # marks the member as a directory
+    assert content != path.read_bytes()
+    path.write_bytes(content)
+    torch.testing.assert_close(ua.load(path).state_dict(), weights, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize(
     "write",
     [
@@ -153,7 +163,7 @@ def test_pickled_code_is_refused_and_not_run(path, dump, message):
 
 def test_a_small_file_that_inflates_is_refused(path):
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("archive/data/99", bytes(2**26))
+        archive.writestr("archive/data/large", bytes(2**26))
     assert path.stat().st_size < 2**17
     with pytest.raises(ValueError, match="at most 64 MiB"):
         ua.load(path)

@@ -1,5 +1,6 @@
 """Files of `torch.save`. Anyone may have made one, so nothing in it is run or inflated."""
 
+import io
 import os
 import pickle
 import warnings
@@ -24,22 +25,26 @@ def read_archive(path: Path) -> Any:
     """The tensors and plain values in a file, on the CPU."""
     try:
         with path.open("rb") as file:
-            _check_zip(file, path)
-            file.seek(0)
-            return _unpickle(file, path)
+            return _unpickle(_checked_copy(file, path), path)
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
 
-def _check_zip(file: BinaryIO, path: Path) -> None:
+def _checked_copy(file: BinaryIO, path: Path) -> BinaryIO:
+    """The members that pass their checksums, in a new archive.
+
+    Torch heeds header fields that no checksum covers, and reads a damaged one as other weights.
+    """
     if file.read(4) != b"PK\x03\x04":
         raise foreign(path)
-    size, intact = path.stat().st_size, False
+    size, intact, copy = path.stat().st_size, False, io.BytesIO()
     try:
         if size <= MAX_BYTES:
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(file) as archive, zipfile.ZipFile(copy, "w") as checked:
                 size = sum(member.file_size for member in archive.infolist())
-                intact = size <= MAX_BYTES and archive.testzip() is None
+                for member in archive.infolist() if size <= MAX_BYTES else ():
+                    checked.writestr(member.filename, archive.read(member))
+                intact = True
     except Exception:  # zipfile has no one error for a damaged file
         intact = False
     if size > MAX_BYTES:
@@ -49,6 +54,8 @@ def _check_zip(file: BinaryIO, path: Path) -> None:
         )
     if not intact:
         raise ValueError(f"{path} is truncated or damaged. Copy or save it again.")
+    copy.seek(0)
+    return copy
 
 
 def _unpickle(file: BinaryIO, path: Path) -> Any:
