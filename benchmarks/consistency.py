@@ -8,8 +8,8 @@ import torch
 from tqdm import trange
 
 import unfolded_admm as ua
+from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.commands.simulate import simulate_capture
-from unfolded_admm.consistency.check import check_consistency
 from unfolded_admm.phy.constellations import NAMES
 from unfolded_admm.simulation.channels import Rayleigh, SalehValenzuela
 from unfolded_admm.simulation.scenario import Scenario

@@ -1,6 +1,6 @@
 """Unfolded ADMM receivers for cell-free massive MIMO-OFDM with low-resolution ADCs."""
 
-from unfolded_admm.consistency.check import check_consistency
+from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.estimators import UnfoldedADMM
 from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.observation import Estimate, Observation

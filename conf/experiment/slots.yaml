@@ -19,8 +19,8 @@ study:
   adc_bits: [1, 2, 3, 4]
   cases:
     paper: {label: Paper slot}
-    one_symbol: {label: One symbol of it, symbols: 1}
-    nr: {label: NR slot, share: 0.2, adc_bits: [1, 2, 3]}
+    one_symbol: {label: One symbol of the paper slot, symbols: 1}
+    nr: {label: NR slot at 10 dB, share: 0.2, adc_bits: [1, 2, 3]}
     nr_16qam:
       label: NR slot at 15 dB
       scenario: ${..nr.scenario}

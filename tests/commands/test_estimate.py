@@ -17,7 +17,7 @@ from unfolded_admm.commands import estimate, simulate
 from unfolded_admm.storage.arrays import mat5, npz
 
 ROOT = Path(__file__).parents[2]
-OCTAVE_CAPTURE = ROOT / "tests/storage/captures/fixtures/octave.mat"
+OCTAVE_CAPTURE = ROOT / "tests/captures/fixtures/octave.mat"
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from unfolded_admm.captures.reading import read_capture
 from unfolded_admm.commands import estimate, simulate
-from unfolded_admm.storage.captures.reading import read_capture
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ def test_the_table_has_each_cases_own_drops_and_their_errors(tmp_path):
     rows = {(r["case"], r["estimator"]): r for r in read_results(tmp_path / "results.csv")}
     assert {(key[0], r["drops"], r["adc_bits"]) for key, r in rows.items()} == {
         ("Paper slot", 4, 2),
-        ("NR slot", 2, 3),
+        ("NR slot at 10 dB", 2, 3),
     }
     drops = simulator_from(compose("evaluate", SMALL)).draw_slots(4, Stream.of("test", 0, 0))
     for name, told in ("unfolded", False), ("true_channel", True):

@@ -11,15 +11,15 @@ import torch
 from tqdm import tqdm
 
 from unfolded_admm import metrics
+from unfolded_admm.captures.capture import Capture
+from unfolded_admm.captures.consistency.check import check_consistency
+from unfolded_admm.captures.options import CaptureOptions
+from unfolded_admm.captures.reading import read_capture
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners, warn
-from unfolded_admm.consistency.check import check_consistency
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.storage.arrays.variable import check_size
 from unfolded_admm.storage.arrays.writing import check_output, write_arrays
-from unfolded_admm.storage.captures.capture import Capture
-from unfolded_admm.storage.captures.options import CaptureOptions
-from unfolded_admm.storage.captures.reading import read_capture
 from unfolded_admm.storage.loading import import_modules, load
 
 

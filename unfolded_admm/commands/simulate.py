@@ -7,6 +7,8 @@ import numpy as np
 from hydra.errors import HydraException
 from tqdm import tqdm
 
+from unfolded_admm.captures.capture import CHUNK_VALUES
+from unfolded_admm.captures.reading import check_sizes
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners
 from unfolded_admm.configuration import compose, simulator_from
 from unfolded_admm.phy.checks import check_count
@@ -14,8 +16,6 @@ from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.arrays.variable import check_size
 from unfolded_admm.storage.arrays.writing import check_output, write_arrays
-from unfolded_admm.storage.captures.capture import CHUNK_VALUES
-from unfolded_admm.storage.captures.reading import check_sizes
 
 _KEYS = ("scenario", "channel", "importance", "drops", "seed")
 _DROPS = 16

@@ -76,7 +76,7 @@ def new_figure(
     for axes in panels:
         axes.grid(color="0.88", linewidth=0.5)
         axes.set_axisbelow(True)
-        axes.tick_params(labelsize=8)
+        axes.tick_params(which="both", labelsize=8)
     return figure, panels
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.consistency.fit import Shape
+from unfolded_admm.captures.consistency.fit import Shape
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.link import Link

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import unfolded_admm as ua
-from unfolded_admm.storage.captures.reading import read_capture
+from unfolded_admm.captures.reading import read_capture
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from unfolded_admm.captures import bins, levels, prefix
+from unfolded_admm.captures.axes import OWN_AXES, arrange
+from unfolded_admm.captures.capture import Capture
+from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.storage.arrays.reading import read_arrays
-from unfolded_admm.storage.captures import bins, levels, prefix
-from unfolded_admm.storage.captures.axes import OWN_AXES, arrange
-from unfolded_admm.storage.captures.capture import Capture
-from unfolded_admm.storage.captures.options import CaptureOptions
 
 NAMES = (*OWN_AXES, "data_subcarriers", "constellation")
 MAX_ANTENNAS_OR_USERS = 1024

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import unfolded_admm as ua
+from unfolded_admm.captures import capture as capture_module
+from unfolded_admm.captures.reading import read_capture
 from unfolded_admm.commands.estimate import estimate_capture
-from unfolded_admm.storage.captures import capture as capture_module
-from unfolded_admm.storage.captures.reading import read_capture
 
 SYMBOL = 32 * (3 + 2)  # M (N + K)
 

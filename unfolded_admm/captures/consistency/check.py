@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from unfolded_admm.consistency.conventions import best_convention
-from unfolded_admm.consistency.fit import Shape, excerpt
-from unfolded_admm.consistency.replicas import Replica, Statistics
-from unfolded_admm.consistency.scales import scale_causes
-from unfolded_admm.consistency.symbols import symbol_cause
+from unfolded_admm.captures.consistency.conventions import best_convention
+from unfolded_admm.captures.consistency.fit import Shape, excerpt
+from unfolded_admm.captures.consistency.replicas import Replica, Statistics
+from unfolded_admm.captures.consistency.scales import scale_causes
+from unfolded_admm.captures.consistency.symbols import symbol_cause
 from unfolded_admm.phy.observation import Observation
 
 REPLICAS = 24

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from unfolded_admm.storage.captures.reading import read_capture
+from unfolded_admm.captures.reading import read_capture
 
 
 def with_prefix(capture, rows):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_admm.storage.captures.options import CaptureOptions
+from unfolded_admm.captures.options import CaptureOptions
 
 # The axes of each batched variable that are not batch axes.
 OWN_AXES = {

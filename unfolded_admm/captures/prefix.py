@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unfolded_admm.consistency.fit import explained
-from unfolded_admm.storage.captures.capture import Capture
+from unfolded_admm.captures.capture import Capture
+from unfolded_admm.captures.consistency.fit import explained
 
 
 def check_rows(arrays: dict[str, np.ndarray], bins: np.ndarray, prefix: int | None) -> bool:

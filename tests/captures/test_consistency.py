@@ -4,7 +4,7 @@ import torch
 
 import unfolded_admm as ua
 from benchmarks.consistency import FAULTS, any_correct_capture, draw
-from unfolded_admm.consistency.check import check_consistency
+from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.simulation.channels import Rayleigh
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_admm.consistency.fit import Shape
-from unfolded_admm.consistency.replicas import Replica, Statistics
+from unfolded_admm.captures.consistency.fit import Shape
+from unfolded_admm.captures.consistency.replicas import Replica, Statistics
 from unfolded_admm.phy import ofdm
 
 

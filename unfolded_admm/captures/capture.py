@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unfolded_admm.consistency.fit import symbols_to_test
+from unfolded_admm.captures.consistency.fit import symbols_to_test
+from unfolded_admm.captures.levels import decode
 from unfolded_admm.phy.observation import Observation
-from unfolded_admm.storage.captures.levels import decode
 
 # A chunk's symbols hold about this many values, M (N + K) each, and so do its channels.
 CHUNK_VALUES = 1 << 20

@@ -9,8 +9,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from unfolded_admm.consistency.fit import Shape
-from unfolded_admm.consistency.symbols import delay_cause, shortest_lag
+from unfolded_admm.captures.consistency.fit import Shape
+from unfolded_admm.captures.consistency.symbols import delay_cause, shortest_lag
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Observation

@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 
 import unfolded_admm as ua
-from unfolded_admm.storage.captures.options import CaptureOptions
-from unfolded_admm.storage.captures.reading import read_capture
+from unfolded_admm.captures.options import CaptureOptions
+from unfolded_admm.captures.reading import read_capture
 
 
 def make_capture(batch=(5,), shared=False, antennas=3, users=2, bits=2, pilots=True, seed=0):
