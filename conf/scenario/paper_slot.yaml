@@ -2,6 +2,7 @@
 # QPSK pilots on the pilot bins of every symbol.
 defaults:
   - paper
+  - impairments
   - _self_
 
 _target_: unfolded_admm.simulation.scenario.SlotScenario
@@ -11,10 +12,13 @@ prefix: 5                         # in samples; the receiver looks for paths up 
 pilot_symbols: 0                  # symbols that have pilots in place of all their data
 first_pilot_symbol: 0             # counted from 0
 
-frequency_offset: 0.0             # each access point's is uniform within ± this many subcarriers
-phase_drift_deg: 0.0              # each user's phase turns by up to ± this over the slot
-phase_noise_deg: 0.0              # and walks at random by this much a symbol
-
 noise_power_known: true           # whether the receiver is told it
 input_power_known: false          # and the power at each ADC's input
 channel_known: false              # and the channel
+
+dc_db: null                       # each antenna's DC power over its input power
+gain_spread_db: 0.0               # each antenna's gain is uniform within ± this
+noise_spread_db: 0.0              # and so is its noise figure
+own_gain_controls: false          # true: each antenna has its own ADC levels
+dead_antennas: 0                  # how many hear noise alone
+overload_share: 0.0               # of the samples, which an impulse 20 dB over the input hits

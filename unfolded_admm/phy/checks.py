@@ -28,6 +28,23 @@ def check_number(name: str, value: object, sign: str = "") -> None:
         raise ValueError(f"{name} is {value!r}. Use a finite {sign + ' ' if sign else ''}number.")
 
 
+def check_share(name: str, value: Any) -> None:
+    check_number(name, value)
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} is {value!r}. Use a share from 0 to 1.")
+
+
+def check_decibels(name: str, value: Any) -> None:
+    check_number(name, value)
+    if abs(value) > 300:  # single precision ends near 380 dB
+        raise ValueError(f"{name} is {value!r}. It is in dB: use a value from -300 to 300.")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} is {value!r}. Use true or false.")
+
+
 def numeric(name: str, value: Any) -> Tensor:
     """Any array or number as a tensor of its own type."""
     if isinstance(value, Tensor):

@@ -1,24 +1,24 @@
 """Every size and constant of the simulated uplink. The defaults are the paper's."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from unfolded_admm.phy.checks import check_count, check_number
+from unfolded_admm.phy.checks import (
+    check_count,
+    check_decibels,
+    check_flag,
+    check_number,
+    check_share,
+)
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.quantisers import MAX_BITS, gaussian_quantiser
-
-
-def _check_decibels(name: str, value: Any) -> None:
-    check_number(name, value)
-    if abs(value) > 300:  # single precision ends near 380 dB
-        raise ValueError(f"{name} is {value!r}. It is in dB: use a value from -300 to 300.")
+from unfolded_admm.simulation.impairments import Impairments
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Scenario(Impairments):
     """See `conf/scenario/paper.yaml` for the meaning of each field."""
 
     aps: int = 1
@@ -45,11 +45,14 @@ class Scenario:
     adc_bits: int = 3
     adc_kind: str = "lloyd_max"
     channel_error_db: float | None = None
+    prefix: int = field(default=5, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
             if isinstance(value, np.generic):  # as a sweep over np.arange gives
                 object.__setattr__(self, name, value.item())
+        super().__post_init__()
+        check_count("scenario.prefix", self.prefix, least=0)
         for name in "aps", "users", "antennas", "dft_size", "symbols":
             check_count(f"scenario.{name}", getattr(self, name))
         check_count("scenario.data_subcarriers", self.data_subcarriers, 1, self.dft_size)
@@ -63,9 +66,9 @@ class Scenario:
             for name in names.split():
                 check_number(f"scenario.{name}", getattr(self, name), sign)
         for name in "gain_at_1m_db", "noise_density_dbm_hz", "noise_figure_db", "snr_shift_db":
-            _check_decibels(f"scenario.{name}", getattr(self, name))
+            check_decibels(f"scenario.{name}", getattr(self, name))
         if self.channel_error_db not in (None, -math.inf):
-            _check_decibels("scenario.channel_error_db", self.channel_error_db)
+            check_decibels("scenario.channel_error_db", self.channel_error_db)
         if self.array_rows is not None:
             check_count("scenario.array_rows", self.array_rows)
             if self.antennas % self.array_rows:
@@ -113,15 +116,17 @@ class SlotScenario(Scenario):
     """A scenario whose receiver is not told the channel. See `conf/scenario/paper_slot.yaml`."""
 
     symbols: int = 14
-    prefix: int = 5
     first_pilot_symbol: int = 0
     pilot_symbols: int = 0
-    frequency_offset: float = 0.0
-    phase_drift_deg: float = 0.0
-    phase_noise_deg: float = 0.0
     noise_power_known: bool = True
     input_power_known: bool = False
     channel_known: bool = False
+    dc_db: float | None = None
+    gain_spread_db: float = 0.0
+    noise_spread_db: float = 0.0
+    own_gain_controls: bool = False
+    dead_antennas: int = 0
+    overload_share: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -129,11 +134,12 @@ class SlotScenario(Scenario):
         check_count("scenario.pilot_symbols", self.pilot_symbols, 0, self.symbols - 1)
         last = self.symbols - self.pilot_symbols if self.pilot_symbols else math.inf
         check_count("scenario.first_pilot_symbol", self.first_pilot_symbol, 0, last)
-        for name in "frequency_offset", "phase_drift_deg", "phase_noise_deg":
-            check_number(f"scenario.{name}", getattr(self, name), "non-negative")
-        for name in "noise_power_known", "input_power_known", "channel_known":
-            if not isinstance(getattr(self, name), bool):
-                raise ValueError(f"scenario.{name} is {getattr(self, name)!r}. Use true or false.")
+        for name in "noise_power_known", "input_power_known", "channel_known", "own_gain_controls":
+            check_flag(f"scenario.{name}", getattr(self, name))
+        for name in "gain_spread_db", "noise_spread_db", *["dc_db"] * (self.dc_db is not None):
+            check_decibels(f"scenario.{name}", getattr(self, name))
+        check_count("scenario.dead_antennas", self.dead_antennas, 0, self.antennas - 1)
+        check_share("scenario.overload_share", self.overload_share)
         if not self.pilot_symbols and not self.pilot_subcarriers:
             raise ValueError(
                 "A slot needs pilots. Set scenario.pilot_symbols or pilot_subcarriers."

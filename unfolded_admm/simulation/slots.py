@@ -1,4 +1,4 @@
-"""Slots: several OFDM symbols with each user's own pilots, an offset and drifting phases."""
+"""Slots: several OFDM symbols with each user's own pilots, heard by a real front end."""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +12,11 @@ from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.quantisers import gaussian_quantiser
 from unfolded_admm.phy.slot import Slot
+from unfolded_admm.simulation.impairments import send
 from unfolded_admm.simulation.scenario import SlotScenario
 from unfolded_admm.simulation.streams import Stream
+
+_OVERLOAD = 10.0  # the amplitude of an impulse, over the RMS level
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +30,10 @@ class SlotDrops:
     data: Tensor  # bool [S, M]
     bits: Tensor  # bool [B, 1, data bins of all symbols, K, bits], in the order of TS 38.211
     frequency_offset: Tensor  # [B, L], in subcarrier spacings
-    spectrum: Tensor  # complex [B, L, S, M, N], the DFT of the ADC input without the noise
+    spectrum: Tensor  # complex [B, L, S, M, N], the DFT of the ADC input without noise and DC
     received: Tensor  # complex [B, L, S, M, N], the ADC input in time
     input_power: Tensor  # [B, L, N], its mean, from the channel and the noise
+    noise_power: Tensor  # [B, L, N]
 
     @property
     def signal(self) -> Tensor:
@@ -41,18 +45,19 @@ class SlotDrops:
         return grid[:, :, self.data]
 
     def observe(self, adc_bits: int | None = None, true_channel: bool = False) -> Slot:
-        """Apply one gain control and the ADCs. The slot holds what the scenario says is known."""
+        """Apply the gain control and the ADCs. The slot holds what the scenario says is known."""
         s = self.scenario
         adc = gaussian_quantiser(s.adc_kind, s.adc_bits if adc_bits is None else adc_bits)
-        deviation = (self.input_power.mean(-1) / 2).sqrt()[..., None, None]
+        power = self.input_power if s.own_gain_controls else self.input_power.mean(-1, True)
+        deviation = (power / 2).sqrt()[:, :, None, None]
         return Slot(
-            samples=adc(self.received * (1 / deviation[..., None])) * deviation[..., None],
+            samples=adc(self.received * (1 / deviation)) * deviation,
             pilots=self.pilots,
             data=self.data,
-            adc_levels=adc.levels.to(deviation) * deviation,
+            adc_levels=adc.levels.to(deviation) * deviation[:, :, 0].mT,
             constellation=s.constellation,
             prefix=s.prefix,
-            noise_power=s.noise_power_w if s.noise_power_known else None,
+            noise_power=self.noise_power if s.noise_power_known else None,
             input_power=self.input_power if s.input_power_known else None,
             response=self.response if true_channel or s.channel_known else None,
         )
@@ -72,35 +77,41 @@ def draw_slots(s: SlotScenario, taps: Tensor, weight: Tensor, stream: Stream) ->
     sent = pilots.clone()
     sent[:, :, data] = points.take(labels)
 
-    def uniform(*shape: int) -> Tensor:
-        return torch.from_numpy(rng.uniform(-1, 1, shape))
-
-    offset = s.frequency_offset * uniform(drops, s.aps)
-    progress = torch.linspace(0, 1, s.symbols)[:, None, None]
-    drift = math.radians(s.phase_drift_deg) * uniform(drops, 1, 1, 1, s.users) * progress
-    steps = torch.from_numpy(rng.standard_normal(drift.shape)) * (progress > 0)
-    turns = torch.exp(1j * (drift + math.radians(s.phase_noise_deg) * steps.cumsum(2))).to(sent)
-    time = (s.dft_size + s.prefix) * torch.arange(s.symbols)[:, None] + torch.arange(s.dft_size)
-    rotation = torch.exp(2j * math.pi / s.dft_size * offset[..., None, None] * time).to(sent)
-
-    response = ofdm.frequency_response(taps, s.dft_size)
-
-    def heard(grid: Tensor) -> Tensor:
-        return torch.einsum("blmnk,bsmk->blsmn", response, (grid * turns)[:, 0])
-
-    clean = ofdm.to_time(heard(sent)) * rotation[..., None]
+    response, aside = ofdm.frequency_response(taps, s.dft_size), stream.aside()
+    heard = send(s, response, sent[:, 0], data, s.prefix, stream.aside())
     data_power = (ofdm.power(response).sum(-1) * data.float().mean(0)[:, None]).mean(2)
+    pilot_power = ofdm.power(torch.einsum("blmnk,bsmk->blsmn", response, pilots[:, 0])).mean((2, 3))
+
+    chains = drops, s.aps, 1, 1, s.antennas
+    gain = 10 ** (s.gain_spread_db * aside.uniform(*chains) / 20)
+    noise_power = (
+        s.noise_power_w * gain**2 * 10 ** (s.noise_spread_db * aside.uniform(*chains) / 10)
+    )
+    alive = aside.uniform(*chains).argsort() >= s.dead_antennas
+    clean = heard.signal * gain * alive
+    power = ((data_power + pilot_power) * heard.power_gain).view(chains) * gain**2 * alive
+    power = power + noise_power
+    received = clean + noise_power.sqrt() * stream.complex_normal(*clean.shape)
+    if s.overload_share:
+        hit = aside.uniform(*clean.shape) < 2 * s.overload_share - 1
+        received = received + hit * _OVERLOAD * power.sqrt() * aside.complex_normal(*clean.shape)
+    if s.dc_db is not None:
+        dc = (10 ** (s.dc_db / 10) * power).sqrt() * torch.exp(
+            1j * math.pi * aside.uniform(*chains)
+        )
+        received, power = received + dc, power + ofdm.power(dc)
     return SlotDrops(
         scenario=s,
         weight=weight,
-        response=response,
+        response=heard.response * (gain * alive).mT,
         pilots=pilots,
         data=data,
         bits=metrics.bits_of(labels, constellation.bits),
-        frequency_offset=offset.float(),
+        frequency_offset=heard.frequency_offset,
         spectrum=ofdm.to_frequency(clean),
-        received=clean + s.noise_power_w**0.5 * stream.complex_normal(*clean.shape),
-        input_power=data_power + ofdm.power(heard(pilots)).mean((2, 3)) + s.noise_power_w,
+        received=received,
+        input_power=power[:, :, 0, 0],
+        noise_power=noise_power[:, :, 0, 0],
     )
 
 

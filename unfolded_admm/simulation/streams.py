@@ -26,6 +26,14 @@ class Stream(NamedTuple):
         sequence = np.random.SeedSequence(seed, spawn_key=(SPLITS.index(split), *position))
         return cls(split, np.random.default_rng(sequence))
 
+    def aside(self) -> "Stream":
+        """A stream whose draws leave this one's as they would have been."""
+        return Stream(self.split, self.rng.spawn(1)[0])
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Independent values between -1 and 1, float32."""
+        return torch.from_numpy(self.rng.uniform(-1, 1, shape)).float()
+
     def complex_normal(self, *shape: int) -> Tensor:
         """Independent CN(0, 1) values, complex64."""
         parts = self.rng.standard_normal((*shape, 2), dtype=np.float32)

@@ -13,6 +13,7 @@ from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.quantisers import gaussian_quantiser
 from unfolded_admm.simulation.channels import ChannelModel, SalehValenzuela
 from unfolded_admm.simulation.geometry import draw_geometry
+from unfolded_admm.simulation.impairments import send
 from unfolded_admm.simulation.scenario import Scenario, SlotScenario
 from unfolded_admm.simulation.slots import SlotDrops, draw_slots
 from unfolded_admm.simulation.streams import Stream
@@ -101,8 +102,11 @@ class Simulator:
         if pilots is not None:
             spectrum += ofdm.through_taps(taps, pilots)
         energy = _energy(response, 3) + _energy(spectrum[:, :, :1], 2)
-        input_power = energy / (scenario.dft_size * scenario.antennas) + scenario.noise_power_w
         spectrum.index_copy_(-2, bins, signal)
+        if scenario.impaired:
+            spectrum, taps, power_gain = self._impaired(taps, pilots, symbols, stream.aside())
+            signal, energy = spectrum[..., bins, :], energy * power_gain
+        input_power = energy / (scenario.dft_size * scenario.antennas) + scenario.noise_power_w
         noise = scenario.noise_power_w**0.5 * stream.complex_normal(*spectrum.shape)
 
         known_taps = taps
@@ -122,6 +126,23 @@ class Simulator:
             received=noise + ofdm.to_time(spectrum),
             input_power=input_power,
         )
+
+    def _impaired(
+        self, taps: Tensor, pilots: Tensor | None, symbols: Tensor, stream: Stream
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The spectrum, the taps at the first sample, and the factor on the power [B, L, 1]."""
+        s, bins = self.scenario, self.scenario.data_bins()
+        grid = symbols.new_zeros(len(taps), s.symbols, s.dft_size, s.users)
+        grid += 0 if pilots is None else pilots[:, 0]
+        data = torch.zeros(s.symbols, s.dft_size, dtype=torch.bool)
+        grid[:, :, bins], data[:, bins] = symbols[:, 0], True
+        response = ofdm.frequency_response(taps[:, :, 0], s.dft_size)
+        heard = send(s, response, grid, data, s.prefix, stream)
+        if s.late_echo_share:
+            taps = torch.fft.ifft(heard.response, dim=2)[:, :, None]
+        power = ofdm.power(response).sum((2, 4)) + 1e-37
+        gain = (heard.power_gain * power).sum(-1, True) / power.sum(-1, True)
+        return ofdm.to_frequency(heard.signal), taps, gain
 
     def _pilots(self, drops: int, stream: Stream) -> Tensor | None:
         """Every user sends 1 on the same bins, which each drop picks at random."""
