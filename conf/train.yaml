@@ -12,6 +12,7 @@ defaults:
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
+guard: null                  # true or false: in place of that of the model or of init
 compiled: false              # take the fast kernels
 imports: []                  # modules that define the class in init
 

@@ -1,8 +1,9 @@
 # @package _global_
-# The first half of the shipped weights' training: python train.py experiment=shipped
+# The first stage of the shipped weights' training: python train.py experiment=shipped
 defaults:
   - override /slots: none
 
+guard: false
 steps: 2400
 validation_batches: 64
 validate_every: 800

@@ -1,11 +1,12 @@
 # @package _global_
-# The second half of the shipped weights' training. Give it init=PATH, the model of
+# The second stage of the shipped weights' training. Give it init=PATH, the model of
 # experiment=shipped: python train.py experiment=train_slots
 init: unfolded
-steps: 1100
+guard: true
+steps: 800
 lr: 0.012
 earlier_layers_weight: 0.03
-validate_every: 275
+validate_every: 200
 slots:
   only: true
   validation_batches: 36

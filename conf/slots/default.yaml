@@ -8,7 +8,7 @@ only: false                  # true: slots in every step, and the values for obs
 # Each part changes fields of scenario/paper_slot.yaml and of channel/saleh_valenzuela.yaml.
 mix:
   paper_slot:
-    weight: 0.32
+    weight: 0.27
     scenario:
       symbols: {values: [1, {low: 2, high: 13}, 14], weights: [2, 1, 6]}
       constellation: {values: [qpsk, 16qam], weights: [5, 1]}
@@ -19,7 +19,7 @@ mix:
       channel_known: {values: [true, false], weights: [1, 9]}
       input_power_known: {values: [true, false], weights: [1, 4]}
   nr_slot:
-    weight: 0.48
+    weight: 0.43
     scenario:
       users: 4
       antennas: 8
@@ -42,8 +42,8 @@ mix:
     channel:
       _target_: unfolded_admm.simulation.channels.Multipath
       snr_db: {low: 6.0, high: 17.0}
-  small_slot:   # short DFTs, any array, and oscillators that wander
-    weight: 0.2
+  small_slot:   # short DFTs, any array, and what real radios do
+    weight: 0.3
     scenario:
       users: {values: [1, 2, 3, 4], weights: [4, 4, 1, 1]}
       antennas: {values: [1, 2, 4, 8, 16], weights: [3, 3, 3, 3, 1]}
@@ -65,7 +65,21 @@ mix:
       phase_noise_deg: [0.0, {low: 0.0, high: 3.0}]
       noise_power_known: {values: [true, false], weights: [1, 3]}
       channel_known: {values: [true, false], weights: [1, 9]}
-      input_power_known: [true, false]
+      input_power_known: {values: [true, false], weights: [1, 3]}
+      sent_constellation: {values: [null, 64qam], weights: [19, 1]}
+      dft_spread: {values: [false, true], weights: [29, 1]}
+      empty_share: {values: [0.0, {low: 0.0, high: 0.7}], weights: [19, 1]}
+      power_error_db: {values: [0.0, {low: 0.0, high: 6.0}], weights: [7, 1]}
+      amplifier_backoff_db: [null, {low: 0.0, high: 10.0}]
+      channel_change: {values: [0.0, {low: 0.0, high: 0.1}], weights: [7, 1]}
+      late_echo_share: {values: [0.0, {low: 0.0, high: 0.2}], weights: [9, 1]}
+      clock_offset_ppm: [0.0, {low: 0.0, high: 60.0}]
+      iq_image_db: {values: [null, {low: -40.0, high: -15.0}], weights: [2, 1]}
+      dc_db: [null, {low: -35.0, high: -10.0}]
+      gain_spread_db: [0.0, 4.0]
+      noise_spread_db: [0.0, 3.0]
+      own_gain_controls: [true, false]
+      overload_share: {values: [0.0, 0.002], weights: [9, 1]}
     channel:
       _target_: unfolded_admm.simulation.channels.Multipath
       snr_db: {low: 3.0, high: 30.0}

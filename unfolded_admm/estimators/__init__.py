@@ -5,6 +5,7 @@ from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.estimators.misfit import ModelMismatchWarning
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.estimators.unfolded import UnfoldedADMM
 
@@ -14,6 +15,7 @@ __all__ = [
     "ClassicalADMM",
     "Estimator",
     "ExpectationPropagation",
+    "ModelMismatchWarning",
     "OutsideTrainingWarning",
     "PlainUnfolding",
     "TunedADMM",

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import synchronisation, tracking
-from unfolded_admm.estimators.blocks import phases
+from unfolded_admm.estimators.blocks import dc, phases
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 
@@ -22,6 +22,11 @@ def acquire(
     `noise` and `response` hold the values given, or else a guess and zeros.
     """
     link, variance = _prior(given, power, noise, response), noise + distortion
+    found = dc.from_samples(y, given.pilots, given.data)
+    y, known = y - found, given.without_data
+    # Another user's data on a pilot's bin is noise to it.
+    sounded = (given.pilots != 0).any(-1, keepdim=True)
+    crowded = (sounded * (1 - known)).sum(2, True) / sounded.sum(2, True).clamp_min(1) * power
     # Users' own oscillators blur the pilots far from the densest ones, until the slopes are found.
     near = synchronisation.nearness(given)
     offset, doubt = synchronisation.offset_from_pilots(given, link, y, variance, near)
@@ -30,19 +35,21 @@ def acquire(
         model, searching = link.model(given), round_ < _SLOPE_ROUNDS
         r, x = model.to_frequency(y), given.pilots * model.turns
         if given.delays is not None:
-            e = tracking.equations(given.delays, x, r, variance / near if searching else variance)
+            e = tracking.equations(
+                given.delays, x, r, (variance + crowded) / (near if searching else 1)
+            )
             link, _ = tracking.refit(link, given.delays, e, 1.0, _PROFILE_FLOOR)
             model = link.model(given)
 
         # The fit hides as much power from the residual as its own error has.
-        residual, known = (r - model.pilots) * (1 - given.data), 1 - given.data
-        left = (ofdm.power(residual) + model.mismatch * known).sum((1, 2), keepdim=True)
+        residual = r - model.pilots
+        left = ((ofdm.power(residual) + model.mismatch) * known).sum((1, 2), keepdim=True)
         left = (left + variance) / (known.sum() + 1)
         if not given.knows_noise:
             link = link._replace(noise_power=torch.maximum(left - distortion, 0.1 * left))
         variance = torch.maximum(left, link.noise_power + distortion)
 
-        seen = phases.pilot_correlation(link.response, x, residual, variance)
+        seen = phases.pilot_correlation(link.response, x, residual, variance + crowded)
         if searching:
             turned = synchronisation.with_slopes(given.clock, link.phases, seen)
         else:
@@ -52,7 +59,7 @@ def acquire(
         if round_ == _DATA_ROUND:
             link = link._replace(phases=synchronisation.offset_from_data(given, link, y, variance))
             doubt = link.phases.offset_variance
-    return link
+    return link._replace(dc=found)
 
 
 def _prior(given: Given, power: Tensor, noise: Tensor, response: Tensor) -> LinkEstimate:
@@ -72,4 +79,5 @@ def _prior(given: Given, power: Tensor, noise: Tensor, response: Tensor) -> Link
             variance=power.new_zeros(batch, symbols, users),
         ),
         noise_power=noise,
+        dc=torch.zeros_like(response[:, None, :1, :, 0]),
     )

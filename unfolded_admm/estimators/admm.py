@@ -172,10 +172,10 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
             p.channel.noise_power
             + v["distortion_share"] * (adc.gain * adc.distortion_power)[..., None, :]
         )
-        temperature = v["temperature"] * p.constellation.spacing
+        temperature = v["temperature"] * floor.new_tensor([c.spacing for c in p.constellation.each])
 
         def project_symbols(values: Tensor) -> Tensor:
-            seen = Message(values, temperature)
+            seen = Message(values, temperature.expand(values.shape))
             return v["symbol_gain"] * p.channel.data * symbols.posterior(seen, p.constellation).mean
 
         return Step(

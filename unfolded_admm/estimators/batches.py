@@ -1,10 +1,11 @@
 """Run an algorithm on either kind of input, chunk by chunk."""
 
 from collections.abc import Callable
+from typing import Any
 
 from unfolded_admm.estimators.problem import Observations, Problem, Result
 from unfolded_admm.estimators.slots import Slots
-from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 from unfolded_admm.phy.slot import Slot
 
 
@@ -22,4 +23,7 @@ def estimate(
 ) -> Estimate:
     batch = batch_of(observation)
     chunks = [batch.read_out(p, solve(p)) for p in batch.problems(trust_channel)]
-    return batch.estimate([batch.join(list(field)) for field in zip(*chunks, strict=True)])
+    fields: dict[str, Any] = {name: batch.join([c[name] for c in chunks]) for name in chunks[0]}
+    if "evidence" in fields:
+        fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))
+    return batch.estimate(**fields)

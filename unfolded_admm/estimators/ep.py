@@ -28,6 +28,7 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         iterations: how many to run.
         signal_damping, symbol_damping: on an observation, the old message's share in the new one.
         on_slots: settings that replace those of `ON_SLOTS`.
+        guard: learn how far each user's symbols stray from the constellation.
     """
 
     def __init__(
@@ -36,9 +37,10 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         signal_damping: float = 0.4,
         symbol_damping: float = 0.3,
         on_slots: Mapping[str, float] | None = None,
+        guard: bool = True,
     ) -> None:
         check_count("iterations", iterations)
-        super().__init__(iterations)
+        super().__init__(iterations, guard)
         dampings = {"signal_damping": signal_damping, "symbol_damping": symbol_damping}
         for name, value in dampings.items():
             if not isinstance(value, int | float) or not 0 < value < 1:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import kernels, refinement
-from unfolded_admm.estimators.blocks import cells, linear, symbols
+from unfolded_admm.estimators.blocks import cells, dc, distortion, linear, symbols
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.refinement import LinkValues
 from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.phy.checks import check_flag
+
+_USUAL_EXCESS = 0.2  # of the surprise over 1, on a right model
 
 
 class State(NamedTuple):
@@ -27,6 +30,7 @@ class State(NamedTuple):
     to_symbols: Message
     from_symbols: Message
     surprise: Tensor  # of the cells; see `cells.Update`
+    distortion: Tensor  # δ, [B, S, 1, K]; a slot has one for all its symbols
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
     link: LinkEstimate | None  # for a slot
@@ -50,6 +54,22 @@ class Values(SimpleNamespace):
 class MessagePassing(Unrolled):
     """A subclass gives `values`, and may replace any block."""
 
+    def __init__(self, layers: int, guard: bool = True) -> None:
+        super().__init__(layers)
+        self.guard = guard
+
+    @property
+    def guard(self) -> bool:
+        """Whether the distortion is learned. It is saved with the model."""
+        return self._guard
+
+    @guard.setter
+    def guard(self, value: bool) -> None:
+        check_flag("guard", value)
+        if value != getattr(self, "_guard", value):
+            self.architecture["guard"] = value
+        self._guard = value
+
     def values(self, p: Problem, s: State, index: int) -> Values:
         raise NotImplementedError
 
@@ -62,6 +82,7 @@ class MessagePassing(Unrolled):
         power = pooled(p.channel.data_power(), p.channel.noise_power)
         power = power.expand(*pilots.shape[:-2], 1, -1)
         x = pilots.new_zeros(*pilots.shape[:-2], *p.channel.response.shape[-3::2])
+        shape = len(x), x.shape[1] if p.given is None else 1, 1, x.shape[-1]
         return State(
             channel=p.channel,
             to_adc=Message(pilots, power),
@@ -69,6 +90,7 @@ class MessagePassing(Unrolled):
             to_symbols=Message(x, torch.full_like(x.real, UNKNOWN)),
             from_symbols=_on_data(p, Message(x, torch.ones_like(x.real))),
             surprise=torch.ones_like(power),
+            distortion=_least_distortion(p).expand(shape),
             symbols=x,
             signal=pilots,
             link=p.link,
@@ -76,6 +98,8 @@ class MessagePassing(Unrolled):
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         v = self.values(p, s, index)
+        if self.guard and index > 0:
+            s = s._replace(distortion=self.distortion_block(p, s))
         adc, from_symbols = self.adc_block(p, s, v), _on_data(p, self.symbol_block(p, s, v))
 
         # The surer of the old and the new message counts more; for symbols, a little.
@@ -99,19 +123,31 @@ class MessagePassing(Unrolled):
         return self.link_block(p, new, adc, fit, self.link_values(p, new, index))
 
     def result(self, p: Problem, s: State) -> Result:
-        return Result(s.signal, s.symbols, s.from_adc, s.to_symbols, s.link)
+        seen = distortion.to_points(s.to_symbols, s.distortion)
+        learned = s.distortion if self.guard else None
+        return Result(s.signal, s.symbols, s.from_adc, seen, s.link, learned)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness)
-        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, self.cell_moments)
+        moments = self.cell_moments if p.given is None else cells.robust(self.cell_moments)
+        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, moments)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
         variance = adc.message.variance * adc.surprise.clamp_min(1) / v.rho_signal
         return adc._replace(message=Message(adc.message.mean, variance))
 
     def symbol_block(self, p: Problem, s: State, v: Values) -> Message:
         seen = Message(s.to_symbols.mean, s.to_symbols.variance * v.temperature)
+        seen = distortion.to_points(seen, s.distortion)
         mean, variance = symbols.extrinsic(seen, self.symbol_moments(p, seen), v.symbol_gain)
-        return Message(mean, variance / v.rho_symbol)
+        return distortion.from_points(Message(mean, variance / v.rho_symbol), s.distortion)
+
+    def distortion_block(self, p: Problem, s: State) -> Tensor:
+        # A wrong model surprises the cells, which widens their variance and would hide the misfit.
+        widened = (s.surprise.mean(-1, keepdim=True) - _USUAL_EXCESS).clamp_min(1)
+        seen = Message(s.to_symbols.mean, s.to_symbols.variance / widened)
+        belief = self.symbol_moments(p, distortion.to_points(seen, s.distortion))
+        learned = distortion.learn(s.distortion, seen, belief, s.channel.data)
+        return torch.maximum(learned, _least_distortion(p))
 
     def linear_block(
         self, channel: linear.Channel, from_adc: Message, from_symbols: Message, v: Values
@@ -131,7 +167,9 @@ class MessagePassing(Unrolled):
         if given.delays is not None:
             w, lam = s.from_adc.variance, s.from_symbols.variance
             link = refinement.refit_channel(given, link._replace(phases=turned), c, fit, w, lam, v)
-        link = link._replace(phases=recentred)
+        offset = dc.refined(link.dc, s.from_adc.mean - fit.signal, s.from_adc.variance)
+        s = s._replace(signal=s.signal + (offset - link.dc))
+        link = link._replace(phases=recentred, dc=offset)
         if not given.knows_noise:
             link = refinement.learn_noise(link, adc, v)
         if p.levels.shape[-1] == 2 and given.delays is not None:
@@ -151,6 +189,10 @@ class MessagePassing(Unrolled):
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
         return symbols.posterior(seen, p.constellation)
+
+
+def _least_distortion(p: Problem) -> Tensor:
+    return p.scale.new_tensor([c.gaussian for c in p.constellation.each])
 
 
 def _on_data(p: Problem, message: Message) -> Message:

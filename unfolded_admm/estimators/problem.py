@@ -15,8 +15,8 @@ from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.constellations import Constellation, constellation_named
-from unfolded_admm.phy.observation import Estimate, Evidence, Observation
+from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
+from unfolded_admm.phy.observation import Estimate, Observation
 
 # A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
 LEAST_NOISE = 1e-10
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     cells: Cells
     levels: Tensor  # [B, 1, 1 or N, Q]
     thresholds: Tensor  # [B, 1, 1 or N, Q-1]
-    constellation: Constellation
+    constellation: Constellation | PerUser
     channel: Channel
     input_power: Tensor  # at each ADC, [B, 1, 1, N]
     given: Given | None = None  # for a slot, what the receiver is told
@@ -45,6 +45,7 @@ class Result(NamedTuple):
     evidence: Message | None  # in time
     to_symbols: Message | None  # the symbols without their prior; a slot's LLRs come from it
     link: LinkEstimate | None
+    distortion: Tensor | None = None  # [B, S or 1, 1, K], where the guard is on
 
 
 def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:
@@ -82,6 +83,8 @@ def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:
 class Observations:
     """An observation's batch axes, seen as [links, symbols on each link]."""
 
+    estimate = Estimate
+
     def __init__(self, observation: Observation) -> None:
         self._observation, self.shape = observation, observation.batch_shape
         varying = observation.link.batch_shape
@@ -101,20 +104,19 @@ class Observations:
                 chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
                 yield _problem_of(chunk, trust_channel)
 
-    def signal(self, p: Problem, in_time: Tensor) -> Tensor:
+    def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None = None) -> Tensor:
         return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale
 
-    def read_out(self, p: Problem, result: Result) -> list[Tensor]:
+    def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         """A chunk's fields of the `estimate`, in the user's units."""
-        fields = [self.signal(p, result.signal), result.symbols]
+        fields = {"signal": self.signal(p, result.signal), "symbols": result.symbols}
         if result.evidence is not None:
             variance = (result.evidence.variance * p.scale**2).mean((-2, -1))
-            fields += [self.signal(p, result.evidence.mean), variance.expand(p.y.shape[:2])]
+            fields["evidence"] = self.signal(p, result.evidence.mean)
+            fields["variance"] = variance.expand(p.y.shape[:2])
+        if result.distortion is not None:
+            fields["distortion"] = result.distortion[:, :, 0]
         return fields
-
-    def estimate(self, fields: list[Tensor]) -> Estimate:
-        signal, symbols, *evidence = fields
-        return Estimate(signal, symbols, Evidence(*evidence) if evidence else None)
 
     def join(self, pieces: list[Tensor]) -> Tensor:
         """Undo the cutting: the chunks' results [B, S, ...], in order, to the batch shape."""

@@ -78,7 +78,8 @@ def track_phases(
         given.clock, link.phases, of_pilots + of_data, given.phase_variance, v.phase_step
     )
     weight = 1 / (from_adc.variance + fit.to_adc.variance)
-    leakage = phases.leakage(given.clock, fit.to_adc.mean, from_adc.mean, weight)
+    signal, heard = fit.to_adc.mean - link.dc, from_adc.mean - link.dc
+    leakage = phases.leakage(given.clock, signal, heard, weight)
     return turned, phases.recentre(turned, determined, *leakage)
 
 
@@ -100,9 +101,9 @@ def refit_channel(
     gain = (v.covariance_gain * torch.ones_like(link.profile[..., :1])).sqrt()
     covariance = on_data.new_zeros(len(x), x.shape[2], *on_data.shape[2:])
     covariance = covariance.index_copy(1, c.bins, on_data * (gain * gain.mT)[:, None])
-    e = tracking.equations(given.delays, x, fit.spectrum, w, covariance)
+    e = tracking.equations(given.delays, x, fit.spectrum - c.dc, w, covariance)
     new, taps = tracking.refit(link, given.delays, e, v.profile_step, v.profile_floor)
-    if link.response.shape[-2] > 1:
+    if link.response.shape[-2] > 1 and given.delays.overlap is None:
         new = _with_paths(given.delays, new, e, taps, v)
     step = (v.channel_step * torch.ones_like(gain)).mT[:, None]
     return new._replace(response=link.response + step * (new.response - link.response))

@@ -10,10 +10,9 @@ from unfolded_admm.estimators.blocks import noise, phases, symbols
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.channel import Delays
 from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size
-from unfolded_admm.estimators.tracking import Given
+from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.phy.observation import Evidence
+from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.quantisers import bussgang
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
@@ -23,41 +22,30 @@ _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
 class Slots:
     """The counterpart of `Observations`: it cuts a batch of slots, and joins the results."""
 
+    estimate = SlotEstimate
+
     def __init__(self, slot: Slot) -> None:
         self._slot, self.shape = slot, slot.batch_shape
 
     def problems(self, trust_channel: bool = False) -> Iterator[Problem]:
-        slot, frame = self._slot, self._slot.frame
+        slot, given = self._slot, _given(self._slot)
         count, bins, antennas = slot.samples.shape[-3:]
-        data_bins, real = frame.data.any(0), slot.adc_levels.dtype
-        used = data_bins | (frame.pilots != 0).any(-1).reshape(-1, bins).any(0)
-        given = Given(
-            pilots=frame.pilots,
-            data=frame.data[..., None].to(real),
-            bins=data_bins.nonzero()[:, 0],
-            constellation=constellation_named(frame.constellation),
-            clock=phases.Clock.of(frame.starts, bins, real),
-            delays=Delays.of(frame.delays, used, real.to_complex())
-            if slot.response is None
-            else None,
-            knows_noise=slot.noise_power is not None,
-            knows_power=slot.input_power is not None,
-        )
-        size = chunk_size(bins, len(given.bins), antennas, frame.pilots.shape[-1]) // count
+        size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1]) // count
         flat = slot[None][torch.ones(1, *self.shape, dtype=torch.bool)]
         for first in range(0, self.shape.numel(), max(1, size)):
             p = _problem_of(flat[first : first + max(1, size)], given)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
             yield p._replace(channel=exact) if trust_channel else p
 
-    def signal(self, p: Problem, in_time: Tensor) -> Tensor:
-        return ofdm.to_frequency(in_time) * p.scale
+    def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None) -> Tensor:
+        assert link is not None
+        return ofdm.to_frequency(in_time - link.dc) * p.scale
 
     def join(self, pieces: list[Tensor]) -> Tensor:
         flat = torch.cat(pieces)
         return flat.reshape((*self.shape, *flat.shape[1:]))
 
-    def read_out(self, p: Problem, result: Result) -> list[Tensor]:
+    def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         given, link, evidence = p.given, result.link, result.evidence
         assert given is not None
         assert link is not None
@@ -72,35 +60,50 @@ class Slots:
         # What the users' slopes share is part of the offset too.
         power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
         shares = power / power.sum(-1, keepdim=True)
-        fields = [
-            self.signal(p, result.signal),
-            on_grid(result.symbols),
-            on_grid(symbols.llr(result.to_symbols, p.constellation)),
-            link.response * first_turns * p.scale,
-            (link.noise_power * p.scale**2)[:, 0, 0],
-            link.phases.offset + (link.phases.weights[..., 1] * shares).sum(-1),
-        ]
+        fields = {
+            "signal": self.signal(p, result.signal, link),
+            "symbols": on_grid(result.symbols) * _amplitudes(given),
+            "llr": on_grid(symbols.llr(result.to_symbols, p.constellation)),
+            "response": link.response * first_turns * p.scale / _amplitudes(given),
+            "noise_power": (link.noise_power * p.scale**2)[:, 0, 0],
+            "frequency_offset": link.phases.offset + (link.phases.weights[..., 1] * shares).sum(-1),
+            "dc": (link.dc * p.scale)[:, 0, 0],
+        }
         if evidence is not None:
-            variance = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
-            fields += [self.signal(p, evidence.mean), variance]
+            fields["evidence"] = self.signal(p, evidence.mean, link)
+            fields["variance"] = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
+        if result.distortion is not None:
+            fields["distortion"] = result.distortion[:, 0, 0]
         return fields
 
-    def estimate(self, fields: list[Tensor]) -> SlotEstimate:
-        signal, soft, llr, response, noise_power, offset, *evidence = fields
-        return SlotEstimate(
-            signal,
-            soft,
-            Evidence(*evidence) if evidence else None,
-            llr=llr,
-            response=response,
-            noise_power=noise_power,
-            frequency_offset=offset,
-        )
+
+def _given(slot: Slot) -> Given:
+    frame, real = slot.frame, slot.adc_levels.dtype
+    bins, users = frame.pilots.shape[-2:]
+    with_data = frame.allocation.any(0)
+    used = with_data.any(-1) | (frame.pilots != 0).reshape(-1, bins, users).any(0).any(-1)
+    own = None if (with_data == with_data[:, :1]).all() else with_data
+    known = slot.response is not None
+    return Given(
+        pilots=frame.pilots,
+        data=frame.allocation.to(real),
+        bins=with_data.any(-1).nonzero()[:, 0],
+        constellation=constellations_of(frame.constellation),
+        clock=phases.Clock.of(frame.starts, bins, real),
+        delays=None if known else Delays.of(frame.delays, used, real.to_complex(), own),
+        knows_noise=slot.noise_power is not None,
+        knows_power=slot.input_power is not None,
+    )
+
+
+def _amplitudes(given: Given) -> Tensor:
+    """Of each user's data in the pilots' units, [1 or K]. The blocks see data of power 1."""
+    return given.data.new_tensor([c.amplitude for c in given.constellation.each])
 
 
 def _problem_of(slot: Slot, given: Given) -> Problem:
     """From a slot with one batch axis."""
-    y, pilots = slot.samples, slot.frame.pilots
+    y, pilots = slot.samples, slot.frame.pilots / _amplitudes(given)
     given = given._replace(pilots=pilots.expand(len(y), -1, -1, -1))
     power = _input_power(slot, given)[:, None, None]
     scale = power.detach().mean(-1, keepdim=True).sqrt()
@@ -110,7 +113,7 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
     if slot.noise_power is not None:
         noise_power = (slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
     response = y.new_zeros(len(y), *y.shape[2:], pilots.shape[-1])
-    response = response if slot.response is None else slot.response / scale
+    response = response if slot.response is None else slot.response * _amplitudes(given) / scale
 
     adc = bussgang(levels[:, None], thresholds[:, None], power)
     linear = (y - (1 + 1j) * adc.offset) / adc.gain
@@ -138,7 +141,7 @@ def _input_power(slot: Slot, given: Given) -> Tensor:
     if slot.adc_levels.shape[-1] > 2 or slot.response is None:
         return suited
     # Signs may be of any size, so a known channel gives the level.
-    sent = (ofdm.power(given.pilots) + given.data).mean(1)
+    sent = (ofdm.power(given.pilots) + given.data).mean(1) * _amplitudes(given).square()
     power = (ofdm.power(slot.response) * sent[:, :, None]).sum(-1).mean(1)
     power = power + (_NOISE_GUESS * power if slot.noise_power is None else slot.noise_power)
     largest = power.amax(-1, keepdim=True)

@@ -47,7 +47,7 @@ def offset_from_pilots(
     middle = given.clock.within.mean()
     inside = phases.turn(-2 * math.pi * nodes[:, None] * (given.clock.within - middle))
     r = ofdm.to_frequency((y[:, sounded] * weight)[:, None] * inside[:, None, :, None])
-    r = r * ((1 - given.data[sounded]) * variance[:, None].rsqrt())  # [B, nodes, S, M, N]
+    r = r * (given.without_data[sounded] * variance[:, None].rsqrt())  # [B, nodes, S, M, N]
     between = phases.turn(-2 * math.pi * grid[:, None] * (starts + middle))
     combine = (interpolation[:, :, None] * between[:, None]).flatten(1)
     if given.delays is None:
@@ -86,14 +86,16 @@ def offset_from_data(
     c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
     solver = linear.Solver.of(c, variance)
     x, _ = solver(torch.zeros_like(c.response[..., 0, :]), y)
-    harmonics = (symbols.harmonic(solver.unbiased(x), given.constellation) * c.data).sum((2, 3))
+    harmonics = (symbols.harmonic(solver.unbiased(x), given.constellation) * c.data).sum(2)
 
     energy = ofdm.power(given.pilots).sum((2, 3)) + 1e-9
     pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)
     deviations = torch.linspace(-4, 4, 161).to(times)
     grid = deviations * old.offset_variance.sqrt()[:, None]
-    turns = phases.turn(-given.constellation.symmetry * grid[..., None] * (times - pivot)[:, None])
-    move, doubt = _peak(grid, 2 * linear.times(turns, harmonics).real - deviations**2 / 2)
+    orders = times.new_tensor([c.symmetry for c in given.constellation.each])
+    turns = phases.turn(-grid[..., None, None] * (times - pivot)[:, None, :, None] * orders)
+    score = 2 * (turns * harmonics[:, None]).real.sum((2, 3))
+    move, doubt = _peak(grid, score - deviations**2 / 2)
     first = old.weights[..., :1] - (move[:, None] * pivot)[..., None]
     weights = torch.cat([first, old.weights[..., 1:]], -1)
     return old._replace(offset=old.offset + move, offset_variance=doubt, weights=weights)

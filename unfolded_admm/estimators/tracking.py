@@ -8,20 +8,25 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks import channel, linear, phases
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.constellations import Constellation
+from unfolded_admm.phy.constellations import Constellation, PerUser
 
 
 class Given(NamedTuple):
     """What the receiver is told of B slots, in the units of a `Problem`."""
 
     pilots: Tensor  # complex [B, S, M, K]
-    data: Tensor  # 1 or 0, [S, M, 1]
+    data: Tensor  # 1 or 0, [S, M, 1 or K]
     bins: Tensor  # int [D], those with data in any symbol
-    constellation: Constellation
+    constellation: Constellation | PerUser
     clock: phases.Clock
     delays: channel.Delays | None  # None where the channel is known
     knows_noise: bool
     knows_power: bool  # of each antenna, and not only their mean
+
+    @property
+    def without_data(self) -> Tensor:
+        """1 where no user sends data, [S, M, 1]."""
+        return 1 - self.data.amax(-1, keepdim=True)
 
     @property
     def phase_variance(self) -> float:
@@ -37,6 +42,7 @@ class LinkEstimate(NamedTuple):
     profile: Tensor  # [B, K, L]
     phases: phases.Phases
     noise_power: Tensor  # [B, 1, 1, N]
+    dc: Tensor  # complex [B, 1, 1, N]
     shape: Tensor | None = None  # of the paths over delay and direction
     sparsity: Tensor | None = None  # how far Cp favours them, [B, K, 1]
 
@@ -47,23 +53,28 @@ class LinkEstimate(NamedTuple):
         power = ofdm.power(on_data).mean(1)
         error = (self.error.mT * error_gain).mT
         unknown = error[:, None] + power[:, None] * self.phases.variance[:, :, None]
+        rotation = given.clock.rotation(self.phases.offset)
+        dc = ofdm.to_frequency(rotation.conj()) * self.dc
         return linear.Channel(
             bins=given.bins,
             response=on_data[:, None],
-            pilots=torch.einsum("bmnk,bsmk->bsmn", self.response, given.pilots * turns),
+            pilots=torch.einsum("bmnk,bsmk->bsmn", self.response, given.pilots * turns) + dc,
             mismatch=(ofdm.power(given.pilots) + given.data) @ unknown.mT,
             noise_power=self.noise_power,
             data=given.data[:, given.bins],
-            rotation=given.clock.rotation(self.phases.offset),
+            rotation=rotation,
             turns=turns,
+            dc=dc,
         )
 
     def covariance(self, given: Given) -> Tensor:
         """Of the antennas' signals over the slot, complex [B, N, N]."""
         g = self.response
         pilots = torch.einsum("bmnk,bsmk->bnsm", g, given.pilots).flatten(2)
-        data = (g * given.data.mean(0).sqrt()[..., None]).transpose(1, 2).flatten(2)
-        unknown = self.error.sum(-1) * given.data.mean() + 1e-10
+        data = (g * given.data.mean(0).sqrt()[:, None]).transpose(1, 2).flatten(2)
+        unknown = (
+            (self.error * given.data.mean((0, 1))).sum(-1) + ofdm.power(self.dc[:, 0, 0]) + 1e-10
+        )
         return (
             pilots @ pilots.mH / pilots.shape[-1]
             + data @ data.mH / g.shape[1]
@@ -77,6 +88,7 @@ class LinkEstimate(NamedTuple):
             response=self.response * by_antenna.sqrt()[:, None],
             error=self.error * by_antenna,
             noise_power=self.noise_power * power_gain if noise_too else self.noise_power,
+            dc=self.dc * power_gain.sqrt(),
         )
 
 

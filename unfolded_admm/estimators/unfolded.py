@@ -47,6 +47,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         layers: the number of iterations.
         hidden: the width of the networks that adapt each layer to the drop and the user.
         without: learned parts to leave out, from `PARTS`.
+        guard: learn how far each user's symbols stray from the constellation.
         tuning: with it, the result is a `ClassicalADMM`.
     """
 
@@ -80,9 +81,10 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         *,
         hidden: int = 16,
         without: Sequence[str] = (),
+        guard: bool = True,
         tuning: Sequence[Sequence[float]] | None = None,
     ) -> None:
-        super().__init__(layers)
+        super().__init__(layers, guard)
         check_count("hidden", hidden, 1, 10_000)
         if isinstance(without, str) or not set(without) <= set(PARTS):
             raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
@@ -143,6 +145,11 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             path_network=self.for_paths,
         )
 
+    def distortion_block(self, p: Problem, s: State) -> Tensor:
+        # Its thresholds would make the gradient noisy, and it has no value to learn.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
+            return super().distortion_block(p, s)
+
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         if "noisy_cell" in self.without:
             return cells.softplus_moments(low, high)
@@ -170,7 +177,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         if all(prefix + name in state_dict for name in version1.WEIGHTS):
             old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
             state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
-            # Version 1 had no values for slots, so these stay as they are.
+            # Version 1 had no guard and no values for slots, so those values stay as they are.
+            self.guard = False
             state_dict |= self.state_dict(prefix=prefix) | state_dict
         super()._load_from_state_dict(state_dict, prefix, *more, **options)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.batches import batch_of, estimate
 from unfolded_admm.estimators.learning.coverage import Coverage, warn_if_outside
+from unfolded_admm.estimators.misfit import warn_of_misfits
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.phy.checks import check_count
@@ -44,15 +45,18 @@ class Unrolled(Estimator):
         result = estimate(solve, observation, self.trusts_channel)
         if self.trained_on is not None and not self.training:
             warn_if_outside(self.trained_on, observation)
+        if result.distortion is not None and not (self.training and result.signal.requires_grad):
+            warn_of_misfits(result.distortion, observation)
         return result
 
     def trace(self, observation: Observation | Slot) -> Tensor:
         """The estimate's `signal` after each layer, with the layer as the first axis."""
         batch = batch_of(observation)
-        parts = [
-            torch.stack([batch.signal(p, s.signal) for s in self._states(p)], -1)
-            for p in batch.problems(self.trusts_channel)
-        ]
+        parts = []
+        for p in batch.problems(self.trusts_channel):
+            states = self._states(p)
+            signals = [batch.signal(p, s.signal, getattr(s, "link", p.link)) for s in states]
+            parts.append(torch.stack(signals, -1))
         return batch.join(parts).movedim(-1, 0)
 
     def truncated(self, layers: int) -> Self:

@@ -1,30 +1,51 @@
-"""Gray-mapped constellations of unit mean power."""
+"""Constellations: Gray-mapped ones by name, any array of points, and one for each user."""
 
 import math
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy import checks
+
 NAMES = ("bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam", "256qam")
 _ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
+_MOST_POINTS = 4096
+
+Told = str | tuple[complex, ...]  # a name, or the points as they were given
 
 
 @dataclass(frozen=True)
 class Constellation:
-    """`points[label]` carries the bits of `label`, most significant first."""
+    """`points[label]` carries the bits of `label`, most significant first. The mean power is 1."""
 
-    name: str
+    name: str  # one of `NAMES`, "gaussian", or "points" for a user's array
     points: tuple[complex, ...]
     real_levels: tuple[float, ...]  # the values that the real part takes, ascending
     imag_levels: tuple[float, ...]
+    amplitude: float = 1.0  # by which a user's array was divided
+
+    @property
+    def each(self) -> tuple["Constellation", ...]:
+        """As `PerUser.each`, with one for all users."""
+        return (self,)
 
     @property
     def bits(self) -> int:
-        return len(self.points).bit_length() - 1
+        return (len(self.points) - 1).bit_length()
+
+    @property
+    def gaussian(self) -> bool:
+        return self.name == "gaussian"
+
+    @cached_property
+    def least_distance(self) -> float:
+        distances = abs(np.subtract.outer(self.points, self.points))
+        return float(min(distances[distances > 0], default=0.0))
 
     @property
     def separable(self) -> bool:
@@ -34,12 +55,21 @@ class Constellation:
     @property
     def spacing(self) -> float:
         """The mean step between neighbouring levels of the real part."""
+        if self.name not in NAMES:
+            return self.least_distance or 1.0
         return (self.real_levels[-1] - self.real_levels[0]) / (len(self.real_levels) - 1)
 
-    @property
+    @cached_property
     def symmetry(self) -> int:
         """In how many positions a full turn leaves the points as they are."""
-        return 4 if self.name.endswith("qam") else len(self.points)
+        points = np.array(self.points)
+        outermost = points[abs(points).argmax()]
+        on_rim = int((abs(points) > 0.999 * abs(outermost)).sum())
+        for order in (n for n in range(on_rim, 1, -1) if on_rim % n == 0):
+            turned = points * np.exp(2j * np.pi / order)
+            if abs(np.subtract.outer(turned, points)).min(1).max() < 1e-3:
+                return order
+        return 1
 
     def tensor(self, like: Tensor) -> Tensor:
         """The points, complex [2^bits], in the precision and on the device of `like`."""
@@ -47,7 +77,7 @@ class Constellation:
 
     def standard_tensor(self, like: Tensor) -> Tensor:
         """As `tensor`, but a QAM's labels are those of TS 38.211, with I and Q bits in turn."""
-        if not self.separable or self.bits == 1:
+        if self.name != "qpsk" and not self.name.endswith("qam"):
             return self.tensor(like)
         signs = 1 - 2 * (np.arange(len(self.points))[:, None] >> np.arange(self.bits)[::-1] & 1)
         parts = np.zeros((len(self.points), 2))
@@ -55,6 +85,64 @@ class Constellation:
             parts = pair * (2**power - parts)
         points = parts @ [1, 1j] * self.spacing / 2
         return torch.tensor(points, dtype=like.dtype.to_complex(), device=like.device)
+
+
+@dataclass(frozen=True)
+class PerUser:
+    """One constellation for each user."""
+
+    each: tuple[Constellation, ...]
+
+    @property
+    def bits(self) -> int:
+        return max(constellation.bits for constellation in self.each)
+
+
+def as_told(value: Any, users: int) -> Told | tuple[Told, ...]:
+    """A slot's `constellation`, checked: a name or points, or a tuple with one for each user."""
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple) or not any(map(_is_constellation, value)):
+        return _one_as_told(value)
+    if len(value) != users:
+        raise ValueError(
+            f"constellation has {len(value)} entries, but pilots has {users} users. Give one for "
+            "each user, or one name or one flat array of points for all."
+        )
+    return tuple(map(_one_as_told, value))
+
+
+@lru_cache(256)
+def constellations_of(told: Told | tuple[Told, ...]) -> Constellation | PerUser:
+    """From what `as_told` gave."""
+    if told == "gaussian":
+        return Constellation("gaussian", (0j,), (0.0,), (0.0,))
+    if isinstance(told, str):
+        return constellation_named(told)
+    if _is_constellation(told[0]):
+        each = tuple(constellations_of(one).each[0] for one in told)
+        return each[0] if len(set(each)) == 1 else PerUser(each)
+    points = np.array(told)
+    amplitude = float(np.sqrt(np.mean(abs(points) ** 2)))
+    return _of_points("points", (points / amplitude).round(7), amplitude)
+
+
+def _is_constellation(value: Any) -> bool:
+    return isinstance(value, str | list | tuple) or np.ndim(value) > 0
+
+
+def _one_as_told(value: Any) -> Told:
+    if isinstance(value, str):
+        gaussian = value.strip().lower() == "gaussian"
+        return "gaussian" if gaussian else constellation_named(value).name
+    points = checks.checked("constellation", value, "", torch.complex128, torch.device("cpu"))
+    told = tuple(points.flatten().tolist())
+    if points.squeeze().ndim != 1 or not len(set(told)) == len(told) <= _MOST_POINTS:
+        raise ValueError(
+            f"constellation is {value!r:.60}. Give a name, 'gaussian', an array of 2 to "
+            f"{_MOST_POINTS} different points, or a list with one of these for each user."
+        )
+    return told
 
 
 def constellation_named(name: str) -> Constellation:
@@ -76,12 +164,18 @@ def _build(name: str) -> Constellation:
     else:
         order = 2 if name == "bpsk" else int(name[:-3])
         points = _in_gray_order(np.exp(2j * np.pi * np.arange(order) / order))
-    points = points.round(14) + 0.0  # equal parts become exactly equal, and -0 becomes 0
+    return _of_points(name, points.round(14))
+
+
+def _of_points(name: str, points: np.ndarray, amplitude: float = 1.0) -> Constellation:
+    """`points` are rounded, so that equal parts are exactly equal."""
+    points = points + 0.0  # -0 becomes 0
     return Constellation(
         name,
         tuple(points.tolist()),
         tuple(np.unique(points.real).tolist()),
         tuple(np.unique(points.imag).tolist()),
+        amplitude,
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import checks, ofdm
+from unfolded_admm.phy.constellations import Told
 
 _CHECK_SNR = 1e4  # of a pilot; high, so that only what the pattern hides stays unknown
 _MOST_UNKNOWN = 0.1  # of a user's channel power
@@ -23,38 +24,44 @@ class Frame:
     """Get one from `slot.frame`. `Slot` describes the fields."""
 
     pilots: Tensor  # complex [..., S, M, K]
-    data: Tensor  # bool [S, M]
-    constellation: str
+    data: Tensor  # bool [S, M], or [S, M, K]
+    constellation: Told | tuple[Told, ...]
     prefix: int
     starts: Tensor  # int [S]
     delays: tuple[float, float]
 
+    @property
+    def allocation(self) -> Tensor:
+        """`data` with an axis for the users, [S, M, 1 or K]."""
+        return self.data if self.data.ndim == 3 else self.data[..., None]
+
     def __repr__(self) -> str:
         symbols, bins, users = self.pilots.shape[-3:]
-        return f"Frame(S={symbols}, M={bins}, K={users}, constellation={self.constellation!r})"
+        return f"Frame(S={symbols}, M={bins}, K={users}, constellation={self.constellation!r:.60})"
 
 
 def checked_data(value: Any, pilots: Tensor) -> Tensor:
-    data, shape = checks.numeric("data", value).to(pilots.device), tuple(pilots.shape[-3:-1])
-    if data.shape != shape or ((data != 0) & (data != 1)).any():
+    data, shape = checks.numeric("data", value).to(pilots.device), tuple(pilots.shape[-3:])
+    if data.shape not in (shape[:2], shape, (*shape[:2], 1)) or ((data != 0) & (data != 1)).any():
         raise ValueError(
             f"data has shape {tuple(data.shape)} and type {data.dtype}. Pass a bool mask "
-            f"{list(shape)} that is true on each symbol and bin with data, for all users."
+            f"{list(shape[:2])} that is true on each symbol and bin with data, or {list(shape)} "
+            "with one for each user."
         )
     data = data != 0
     if not data.any():
         raise ValueError("data is false everywhere. Mark at least one bin of one symbol.")
-    if len(clashes := ((pilots != 0) & data[..., None]).nonzero()):
-        symbol, bin_ = clashes[0, -3:-1].tolist()
+    if len(clashes := ((pilots != 0) & data.view(*shape[:2], -1)).nonzero()):
+        symbol, bin_, user = clashes[0, -3:].tolist()
         raise ValueError(
-            f"pilots is not zero on bin {bin_} of symbol {symbol}, which data marks. "
-            "A bin carries data or pilots; both have DC first, as the DFT does."
+            f"pilots is not zero on bin {bin_} of symbol {symbol}, which data marks. A bin of "
+            f"user {user} carries data or a pilot; both have DC first, as the DFT does."
         )
     return data
 
 
 def checked_starts(value: Any, data: Tensor, prefix: int) -> Tensor:
-    symbols, bins = data.shape
+    symbols, bins = data.shape[:2]
     if value is None:
         return (bins + prefix) * torch.arange(symbols, device=data.device)
     starts = checks.checked("starts", value, "S", torch.float64, data.device)
@@ -81,18 +88,19 @@ def check_pilots(frame: Frame) -> None:
     """Refuse a user without pilots, and warn of pilots that leave much of a channel unknown."""
     pilots = frame.pilots.detach().to(torch.complex128)
     energy = ofdm.power(pilots).amax((-3, -2))
-    if len(silent := (energy == 0).nonzero()):
+    if len(silent := ((energy == 0) & frame.allocation.any(0).any(0)).nonzero()):
         raise ValueError(
             f"pilots is zero everywhere for user {silent[0, -1].item()}, whose channel therefore "
             "cannot be estimated. Give that user pilots, or leave its column out, or pass response."
         )
-    pilots = pilots / energy.sqrt()[..., None, None, :]
-    alone = _unknown_share(pilots.movedim(-1, -3)[..., None], frame)[..., 0]
+    pilots = pilots / energy.sqrt().clamp_min(1e-300)[..., None, None, :]
+    own = frame.allocation.any(0).mT
+    alone = _unknown_share(pilots.movedim(-1, -3)[..., None], own[:, None], frame)[..., 0]
     if (alone > _MOST_UNKNOWN).any():
         shares, cause = alone, f"cannot tell the delays {frame.delays} apart"
         cure = "Narrow delays to where the channel lies, or send pilots on more bins."
     else:
-        shares, cause = _unknown_share(pilots, frame), "cannot tell the users apart"
+        shares, cause = _unknown_share(pilots, own, frame), "cannot tell the users apart"
         cure = "Give each user its own sequence, bins or symbols, or narrow delays."
     worst = shares.reshape(-1, shares.shape[-1]).amax(0)
     if users := (worst > _MOST_UNKNOWN).nonzero()[:, 0].tolist():
@@ -104,8 +112,8 @@ def check_pilots(frame: Frame) -> None:
         )
 
 
-def _unknown_share(pilots: Tensor, frame: Frame) -> Tensor:
-    """The LMMSE error [..., K] on the data bins, for equally strong taps across the window."""
+def _unknown_share(pilots: Tensor, own: Tensor, frame: Frame) -> Tensor:
+    """The LMMSE error [..., K] on the bins `own` [..., K, M], for equally strong taps."""
     users, count = pilots.shape[-1], math.floor(frame.delays[1] - frame.delays[0]) + 1
     index = torch.arange(count, device=pilots.device)
     lags = index[:, None] - index
@@ -114,6 +122,5 @@ def _unknown_share(pilots: Tensor, frame: Frame) -> Tensor:
     gram = gram.flatten(-2).flatten(-3, -2) * (_CHECK_SNR / count)
     error = torch.linalg.inv(gram + torch.eye(users * count, device=gram.device))
     error = error.unflatten(-1, (users, count)).unflatten(-3, (users, count)).diagonal(0, -4, -2)
-    on_data = frame.data.any(0).double()
-    overlap = torch.fft.fft(on_data / on_data.sum())[lags]
-    return (error * overlap[..., None]).sum((-3, -2)).real / count
+    overlap = torch.fft.fft(own.double() / own.sum(-1, keepdim=True).clamp_min(1))[..., lags]
+    return (error * overlap.movedim(-3, -1)).sum((-3, -2)).real / count

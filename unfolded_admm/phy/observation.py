@@ -148,3 +148,4 @@ class Estimate:
     signal: Tensor  # complex [..., D, N], the clean signal on the data subcarriers (unitary DFT)
     symbols: Tensor | None = None  # complex [..., D, K], soft symbols
     evidence: Evidence | None = None  # what a central unit should combine across access points
+    distortion: Tensor | None = None  # [..., K], from 0 on the constellation to 1 for Gaussian

@@ -1,7 +1,7 @@
 """What an access point hears and knows of several OFDM symbols on one channel."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import checks, frame, ofdm
-from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.constellations import as_told
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.observation import Estimate, Values
 from unfolded_admm.phy.quantisers import midpoints
@@ -23,10 +23,11 @@ class Slot:
 
     Args:
         samples: complex [..., S, M, N], the ADC output with the prefixes removed.
-        pilots: complex [..., S, M, K], zero where a user sends no pilot. Data has power 1.
-        data: bool [S, M], where all users send data.
+        pilots: complex [..., S, M, K], zero where a user sends no pilot. Named data has power 1.
+        data: bool [S, M], where all users send data, or [S, M, K], where each does.
         adc_levels: [Q], [..., N, Q] or [..., 1, Q], ascending, in the units of `samples`.
-        constellation: "bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam" or "256qam".
+        constellation: "bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam", "256qam", "gaussian", an
+            array of points in the pilots' units, or a list with one of these for each user.
         prefix: the cyclic prefix, in samples.
         starts: int [S], each window's first sample; (M + prefix) * arange(S) by default.
         delays: the first and last delay of the channel, in samples; (0, prefix) by default.
@@ -59,7 +60,7 @@ class Slot:
         pilots: Values,
         data: Values,
         adc_levels: Values,
-        constellation: str = "qpsk",
+        constellation: str | Values | Sequence[str | Values] = "qpsk",
         prefix: int,
         starts: Values | None = None,
         delays: tuple[float, float] | None = None,
@@ -81,8 +82,6 @@ class Slot:
             tensor = checks.checked(name, value, own, dtype, y.device).clone()
             return _expanded(name, tensor, batch, axes, sizes)
 
-        if not isinstance(constellation, str | np.ndarray) or np.ndim(constellation):
-            raise ValueError(f"constellation is {constellation!r:.60}. Name one, such as 'qpsk'.")
         prefix = prefix.item() if np.shape(prefix) == () and hasattr(prefix, "item") else prefix
         checks.check_count("prefix", prefix, least=0)
         shared = checks.checked("pilots", pilots, "SMK", y.dtype, y.device).clone()
@@ -91,7 +90,7 @@ class Slot:
         schedule = Frame(
             pilots=shared,
             data=mask,
-            constellation=constellation_named(str(constellation)).name,
+            constellation=as_told(constellation, sizes["K"]),
             prefix=prefix,
             starts=frame.checked_starts(starts, mask, prefix),
             delays=frame.checked_delays(delays, prefix, sizes["M"]),
@@ -171,15 +170,16 @@ class Slot:
 class SlotEstimate(Estimate):
     """An estimator's output for a slot, in the units of the samples.
 
-    `signal` is complex [..., S, M, N]: the unitary DFT of the ADC's input without noise, on every
-    bin. `symbols` is complex [..., S, M, K], and zero where there is no data. `evidence` has a
-    signal like `signal`, and the variance [..., S, 1, N].
+    `signal` is complex [..., S, M, N]: the unitary DFT of the ADC's input without noise and DC,
+    on every bin. `symbols` is complex [..., S, M, K], and zero where there is no data. `evidence`
+    has a signal like `signal`, and the variance [..., S, 1, N].
     """
 
     llr: Tensor  # [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits; zero without data
     response: Tensor  # complex [..., M, N, K], at the slot's first sample
     noise_power: Tensor  # [..., N]
     frequency_offset: Tensor  # [...], in subcarrier spacings
+    dc: Tensor  # complex [..., N], the DC offset
 
 
 def _expanded(

@@ -105,6 +105,8 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     # Version 1 had one name for the trainable and the classical mode. Its weights get their names
     # as they are loaded.
     name = "unfolded" if record["estimator"] == "admm" else record["estimator"]
+    if record["version"] == 1 and name == "ep":
+        architecture = architecture | {"guard": False}
     estimator: Any = ESTIMATORS[name](**architecture)
     if any(weight.dtype == torch.float64 for weight in weights.values()):
         estimator.double()

@@ -7,7 +7,7 @@ from torch import nn
 from unfolded_admm.estimators.learning import version1
 
 # Config keys that version 1 lacked, with the values that train as it did.
-ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5}
+ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5, "guard": None}
 
 
 def migrate_optimizer(checkpoint: dict[str, Any], estimator: nn.Module) -> None:

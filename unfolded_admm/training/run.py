@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 from unfolded_admm.configuration import instantiate, plain
+from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
@@ -88,6 +89,10 @@ def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
             )
     else:
         estimator = instantiate(config.model)
+    if (guard := config.get("guard")) is not None:
+        if not hasattr(estimator, "guard"):
+            raise ValueError(f"{type(estimator).__name__} has no guard. Leave guard at null.")
+        estimator.guard = guard
     if list(estimator.parameters()):
         to_record(estimator)  # a model that cannot be saved should fail before it is trained
     if hasattr(estimator, "compiled"):
@@ -159,6 +164,7 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            warnings.simplefilter("ignore", ModelMismatchWarning)  # the mix holds wrong models
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

@@ -13,6 +13,7 @@ from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
 _UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
 _TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
 _NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
+_OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -80,6 +81,16 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
 def softplus_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """In place of `truncated_gaussian`: 0 clipped smoothly, and the slope of that map."""
     return softplus(low, 2) - softplus(-high, 2), (2 * high).sigmoid() - (2 * low).sigmoid()
+
+
+def robust(moments: Moments) -> Moments:
+    """Huber's bound on the move, so that an overloaded sample cannot rule the estimate."""
+
+    def bounded(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        move, spread = moments(low, high)
+        return move.clamp(-_OUTLIER, _OUTLIER), spread
+
+    return bounded
 
 
 def extrinsic(

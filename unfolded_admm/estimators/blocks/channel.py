@@ -28,10 +28,17 @@ class Delays(NamedTuple):
     modes: Tensor  # orthonormal, complex [U, R]
     weights: Tensor  # T, with waves[used] = modes T: complex128 [R, L]
     fine_weights: Tensor  # the same with a further tap between each two, [R, 2 L - 1]
+    overlap: Tensor | None  # the modes' mean products on each user's own bins, [K, R, R]
 
     @classmethod
-    def of(cls, window: tuple[float, float], used: Tensor, dtype: torch.dtype) -> "Delays":
-        """`used` is a mask [M]."""
+    def of(
+        cls,
+        window: tuple[float, float],
+        used: Tensor,
+        dtype: torch.dtype,
+        own: Tensor | None = None,
+    ) -> "Delays":
+        """`used` is a mask [M]. `own` [M, K] is for users who each have a part of those bins."""
         count = math.ceil(_TAPS_PER_SAMPLE * (window[1] - window[0])) + 1
         delays = torch.linspace(*window, 2 * count - 1, dtype=torch.float64, device=used.device)
         fine = ofdm.path_response(delays, len(used)).mT
@@ -40,7 +47,11 @@ class Delays(NamedTuple):
         kept = energy > _WEAKEST_MODE * energy[-1]
         modes = waves[used] @ vectors[:, kept] * energy[kept].rsqrt()
         weights = modes.mH @ fine[used]
-        return cls(used.nonzero()[:, 0], waves.to(dtype), modes.to(dtype), weights[:, ::2], weights)
+        overlap = None
+        if own is not None:
+            overlap = modes.mH * (own[used] / own.sum(0).clamp_min(1)).mT[:, None] @ modes
+        bins = used.nonzero()[:, 0]
+        return cls(bins, waves.to(dtype), modes.to(dtype), weights[:, ::2], weights, overlap)
 
 
 class Fit(NamedTuple):
@@ -86,7 +97,8 @@ def fit(delays: Delays, a: Tensor, c: Tensor, profile: Tensor) -> Fit:
     precision = rows @ a.unflatten(2, (users, modes)).transpose(1, 2)  # (A⁻¹ + C)⁻¹, by user
     expected = (t.conj() * (precision @ t)).sum(-2).real.clamp_min(1e-30)
     own = rows.unflatten(3, (users, modes)).diagonal(0, 1, 3).movedim(-1, 1)
-    error = (prior * own.mT).sum((-2, -1)).real.clamp_min(0) / len(delays.used)
+    own = own / len(delays.used) if delays.overlap is None else own @ delays.overlap
+    error = (prior * own.mT).sum((-2, -1)).real.clamp_min(0)
     return Fit(
         response=torch.einsum("mt,bktn->bmnk", delays.waves, taps),
         error=error.to(profile.dtype),

@@ -16,13 +16,14 @@ class Channel(NamedTuple):
 
     bins: Tensor  # int [D], the data subcarriers
     response: Tensor  # G on them, complex [..., D, N, K]
-    pilots: Tensor  # the spectrum of p, complex [..., M, N]
+    pilots: Tensor  # the spectrum of p, and of a slot's DC offset, complex [..., M, N]
     mismatch: Tensor  # [..., M, 1 or N], the power on each bin that the channel estimate misses
     noise_power: Tensor  # [..., 1, 1 or N]
     # The rest is for slots.
-    data: Value = 1.0  # [S, D, 1], 0 where a symbol has no data on such a subcarrier
+    data: Value = 1.0  # [S, D, 1 or K], 0 where a symbol has no data on such a subcarrier
     rotation: Tensor | None = None  # of the frequency offset, complex [..., M, 1]
     turns: Value = 1.0  # exp(jφ) of each user, complex [..., 1, K]
+    dc: Value = 0.0  # the DC offset's share in `pilots`
     fitted: Value = 0.0  # how far the estimate comes from the very samples that it is to explain
 
     def to_frequency(self, z: Tensor) -> Tensor:
@@ -34,13 +35,18 @@ class Channel(NamedTuple):
 
     def data_power(self) -> Tensor:
         """The power at each ADC's input of all but the known pilots and the noise: [..., 1, N]."""
-        on_bins = ofdm.power(self.response).sum(-1) * self.data
+        on_bins = (ofdm.power(self.response) * self.by_antenna(self.data)).sum(-1)
         total = on_bins.sum(-2, keepdim=True) + self.mismatch.sum(-2, keepdim=True)
         return total / self.pilots.shape[-2]
 
     def signal_power(self) -> Tensor:
         """The same with the pilots."""
         return self.data_power() + ofdm.power(self.pilots).mean(-2, keepdim=True)
+
+    @staticmethod
+    def by_antenna(values: Value) -> Value:
+        """Users' values [..., K] as factors on G."""
+        return values[..., None, :] if isinstance(values, Tensor) else values
 
     def on_data(self, spectrum: Tensor) -> Tensor:
         return spectrum.index_select(-2, self.bins)
@@ -88,6 +94,8 @@ class Solver(NamedTuple):
     @classmethod
     def of(cls, channel: Channel, w: Tensor) -> "Solver":
         noise = w + channel.mismatch
+        if isinstance(channel.data, Tensor) and channel.data.shape[-1] > 1:
+            channel = channel._replace(response=channel.response * channel.by_antenna(channel.data))
         gain = wiener_filter(channel.response, channel.on_data(noise))
         return cls(channel, gain, channel.mismatch / noise)
 

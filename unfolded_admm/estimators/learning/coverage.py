@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from unfolded_admm.phy.constellations import NAMES, constellations_of
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.slot import Slot
 
@@ -28,20 +29,25 @@ def coverage(link: Link | Slot) -> Coverage:
     """
     if isinstance(link, Slot):
         frame, (bins, users) = link.frame, link.frame.pilots.shape[-2:]
-        sizes = *link.adc_levels.shape[-2:], users, frame.data.any(0).sum().item() / bins
-        return {"slots": _fixed(frame.constellation, *sizes)}
+        sizes = (
+            *link.adc_levels.shape[-2:],
+            users,
+            frame.allocation.any(0).any(-1).sum().item() / bins,
+        )
+        names = {c.name for c in constellations_of(frame.constellation).each} & set(NAMES)
+        return {"slots": _fixed(sorted(names), *sizes)}
     noise = link.noise_power.clamp_min(torch.finfo(link.noise_power.dtype).tiny)
     snr = (link.user_power().detach().sum(-1) / noise.detach()).clamp(1e-10, 1e10)
     counts = link.antennas, link.adc_levels.shape[-1], link.users
-    return _fixed(link.constellation, *counts, len(link.data_subcarriers) / link.dft_size) | {
+    return _fixed([link.constellation], *counts, len(link.data_subcarriers) / link.dft_size) | {
         "snr_db": [10 * math.log10(end.item()) for end in snr.aminmax()],
         "channel_error": [end.item() for end in link.channel_error.aminmax()],
     }
 
 
-def _fixed(constellation: str, *sizes: float) -> Coverage:
+def _fixed(constellations: list[str], *sizes: float) -> Coverage:
     pairs = zip(SLOT_RANGES, sizes, strict=True)
-    return {"constellations": [constellation], **{name: [value, value] for name, value in pairs}}
+    return {"constellations": constellations, **{name: [value, value] for name, value in pairs}}
 
 
 def union(a: Coverage | None, b: Coverage | None) -> Coverage | None:

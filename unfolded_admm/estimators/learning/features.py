@@ -1,6 +1,7 @@
 """What learned values may depend on. Each is shifted and scaled to lie between about -2 and 2."""
 
 import math
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ def conditions(p: Problem) -> Tensor:
     shared = (
         4 / levels**2,
         4 / math.sqrt(levels) - 1.5,
-        math.log2(p.constellation.bits) - 1.5,
+        fmean(math.log2(min(c.bits or 8, 8)) for c in p.constellation.each) - 1.5,
         math.log2(users / antennas) / 2,
         2 * bins / p.y.shape[-2] - 1,
     )
@@ -51,8 +52,10 @@ def of_users(s: State) -> Tensor:
     seen, prior = s.to_symbols, s.from_symbols
     weight = 1 / (prior.variance + seen.variance)
     scatter = power(seen.mean - prior.mean) * weight
+    own = torch.ones_like(weight[:1]) * s.channel.data + 1e-6
     snr, variance, share, scatter = (
-        v.mean(-2) for v in (1 / seen.variance, prior.variance, prior.variance * weight, scatter)
+        (v * own).sum(-2) / own.sum(-2)
+        for v in (1 / seen.variance, prior.variance, prior.variance * weight, scatter)
     )
     features = [
         squash(snr.log() / 3, 3),
@@ -77,7 +80,7 @@ def of_slot(p: Problem, s: State) -> tuple[Tensor, Tensor]:
     told = math.log(p.y.shape[1]) - 2, float(given.knows_noise), float(given.knows_power)
     of_slot = _joined(
         of_link(s),
-        given.data[None, :, given.bins].mean(-2, keepdim=True) - 1,
+        given.data[None, :, given.bins].mean((-2, -1), keepdim=True) - 1,
         (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
         mismatch.new_tensor(told).view(1, 1, 1, -1),
     )
