@@ -1,8 +1,10 @@
-"""ADC levels where a capture omits them, and samples that number them."""
+"""ADC levels where a capture omits them, samples that number them, and a simulated ADC."""
 
 from collections.abc import Iterator
 
 import numpy as np
+
+from unfolded_admm.phy.quantisers import lloyd_max
 
 MAX_LEVELS = 1 << 16
 
@@ -59,6 +61,18 @@ def decode(samples: np.ndarray, levels: np.ndarray, low: float, step: float) -> 
         for part in (samples.real, samples.imag)
     )
     return real + 1j * imag
+
+
+def simulate_adc(samples: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The output and the levels [..., Q] of a Lloyd–Max ADC with a gain for each [..., :, :]."""
+    if not np.isfinite(samples).all():
+        raise ValueError("samples holds NaN or infinity. Remove those symbols.")
+    rms = np.sqrt(np.mean(abs(samples).astype(float) ** 2, (-2, -1), keepdims=True) / 2)
+    rms = np.where(rms > 0, rms, rms.max() or 1.0)
+    adc = lloyd_max(bits)
+    unit, edges = adc.levels.numpy(), adc.thresholds.numpy()
+    real, imag = (unit[edges.searchsorted(p / rms, "right")] for p in (samples.real, samples.imag))
+    return ((real + 1j * imag) * rms).astype(samples.dtype), unit * rms[..., 0]
 
 
 def _parts(samples: np.ndarray) -> Iterator[np.ndarray]:

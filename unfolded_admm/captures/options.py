@@ -15,3 +15,5 @@ class CaptureOptions:
     constellation: str | None = None
     struct: str | None = None
     ignore: tuple[str, ...] = ()
+    adc_bits: int | None = None
+    variable: str | None = None

@@ -34,7 +34,10 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
     check_sizes(samples.shape[-2] - (options.cyclic_prefix or 0), *_channel(arrays).shape[-2:])
 
     codes = None
-    if "adc_levels" in arrays:
+    if options.adc_bits is not None:
+        samples, arrays["adc_levels"] = levels.simulate_adc(samples, options.adc_bits)
+        arrays.pop("adc_thresholds", None)
+    elif "adc_levels" in arrays:
         if (count := arrays["adc_levels"].shape[-1]) > levels.MAX_LEVELS:
             raise ValueError(
                 f"adc_levels has {count:,} values, over the limit of {levels.MAX_LEVELS:,}. "

@@ -1,10 +1,11 @@
-"""`unfolded-admm estimate`: run an estimator on a capture file."""
+"""`unfolded-admm estimate`: run an estimator on observations, slots or a stream in a file."""
 
 import argparse
 import math
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,41 +16,100 @@ from unfolded_admm.captures.capture import Capture
 from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.captures.reading import read_capture
+from unfolded_admm.captures.slots import Bursts, SavedSlots, holds_slots
+from unfolded_admm.captures.streams import is_sigmf
+from unfolded_admm.commands.receive import receive
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners, warn
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.quantisers import MAX_BITS
 from unfolded_admm.storage.arrays.variable import check_size
 from unfolded_admm.storage.arrays.writing import check_output, write_arrays
 from unfolded_admm.storage.loading import import_modules, load
 
+_ONLY_FOR_OBSERVATIONS = ("index_base", "batch_axes", "antennas", "users")
+
+
+class _Outcome(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    format: str  # of the input
+    picture: Callable[[], tuple[np.ndarray, np.ndarray]]  # the arguments of `picture.draw`
+
 
 def main(argv: list[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
+    path, plot = arguments.capture, arguments.plot
     with terminal_manners():
-        check_output(
-            arguments.output, arguments.force, [arguments.capture, Path(arguments.estimator)]
-        )
+        inputs = [path, Path(arguments.estimator), arguments.frame or path]
+        check_output(arguments.output, arguments.force, inputs)
+        if plot:
+            check_output(plot, arguments.force, inputs, (".png", ".pdf", ".svg"))
         import_modules(arguments.imports)
         estimator = load(arguments.estimator, compiled=arguments.compiled)
-        options = {field.name: getattr(arguments, field.name) for field in fields(CaptureOptions)}
-        capture = read_capture(arguments.capture, CaptureOptions(**options))
-        print(_summary(capture))
-        for finding in [] if arguments.no_check else check_consistency(capture.excerpt()):
-            warn(finding)
+        options = CaptureOptions(
+            **{f.name: getattr(arguments, f.name) for f in fields(CaptureOptions)}
+        )
+        if not arguments.frame and (is_sigmf(path) or options.variable):
+            raise ValueError(f"{path} is a stream. Describe its bursts with --frame FILE.")
+        on_slots = arguments.frame or holds_slots(path, options.struct)
+        outcome = (_on_slots if on_slots else _on_observations)(arguments, options, estimator)
 
-        results, nmse_db = estimate_capture(capture, estimator)
-        if capture.batch_last:
-            results = {name: np.moveaxis(a, (-2, -1), (0, 1)) for name, a in results.items()}
-        version = arguments.mat_version or ("7.3" if capture.format == "7.3" else "5")
-        del capture  # makes room for the copies that writing needs
-        write_arrays(arguments.output, results, version, arguments.force)
-        if nmse_db:
-            ours, benchmark = nmse_db
-            print(
-                f"NMSE {ours:.2f} dB ({arguments.estimator}), {benchmark:.2f} dB (benchmark), "
-                f"gain {benchmark - ours:.2f} dB"
-            )
-        print(f"Wrote {' and '.join(results)} to {arguments.output}")
+        version = arguments.mat_version or ("7.3" if outcome.format == "7.3" else "5")
+        write_arrays(arguments.output, outcome.arrays, version, arguments.force)
+        *most, last = outcome.arrays
+        print(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last} to {arguments.output}")
+        if plot:
+            from unfolded_admm.commands import picture  # matplotlib takes a while to load
+
+            picture.draw(plot, *outcome.picture())
+            print(f"Drew {plot}")
+
+
+def _on_slots(arguments: argparse.Namespace, options: CaptureOptions, estimator: Any) -> _Outcome:
+    unused = [*_ONLY_FOR_OBSERVATIONS, *["cyclic_prefix"] * bool(arguments.frame)]
+    if given := [name for name in unused if getattr(options, name) is not None]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} does not apply to slots or streams, whose axes and "
+            "frame are fixed. Leave it out."
+        )
+    slots: SavedSlots | Bursts
+    if arguments.frame:
+        slots = Bursts.find(arguments.capture, arguments.frame, options)
+    else:
+        slots = SavedSlots.read(arguments.capture, options)
+    arrays = receive(slots, estimator, not arguments.no_check)
+
+    def picture() -> tuple[np.ndarray, np.ndarray]:
+        first, frame = (0,) * len(slots.shape), next(iter(slots)).frame
+        used = (frame.allocation | (frame.pilots != 0)).any(0).numpy()
+        return arrays["symbols"][first], arrays["response"][first] * used[:, None]
+
+    return _Outcome(arrays, slots.format, picture)
+
+
+def _on_observations(
+    arguments: argparse.Namespace, options: CaptureOptions, estimator: Any
+) -> _Outcome:
+    if arguments.plot and isinstance(estimator, Benchmark):
+        raise ValueError("The benchmark gives no symbols to plot. Choose another --estimator.")
+    capture = read_capture(arguments.capture, options)
+    print(_summary(capture))
+    for finding in [] if arguments.no_check else check_consistency(capture.excerpt()):
+        warn(finding)
+    results, nmse_db = estimate_capture(capture, estimator)
+    if nmse_db:
+        ours, benchmark = nmse_db
+        print(
+            f"NMSE {ours:.2f} dB ({arguments.estimator}), {benchmark:.2f} dB (benchmark), "
+            f"gain {benchmark - ours:.2f} dB"
+        )
+    response = capture.channel[(0,) * len(capture.batch_shape)].copy()
+    if "taps" in capture.arrays:
+        response = np.fft.fft(response, capture.sizes[0], axis=0)
+    arrays = results
+    if capture.batch_last:
+        arrays = {name: np.moveaxis(a, (-2, -1), (0, 1)) for name, a in results.items()}
+    return _Outcome(arrays, capture.format, lambda: (results["symbols"], response))
 
 
 @torch.no_grad()
@@ -98,14 +158,23 @@ def _summary(capture: Capture) -> str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unfolded-admm estimate",
-        description="Estimate the clean signal and the symbols in a capture.",
+        description="Estimate the clean signal and the symbols in a capture, a slot or a stream.",
         epilog="unfolded-admm simulate writes a sample capture.",
         allow_abbrev=False,
     )
-    parser.add_argument("capture", type=Path, help="an .npz file, or a .mat of version 5 to 7.3")
+    parser.add_argument("capture", type=Path, help="an .npz, a .mat of version 5 to 7.3, or SigMF")
     add_output_flags(parser)
     add = parser.add_argument
     add("--estimator", default="unfolded", metavar="NAME_OR_PATH", help="default: unfolded")
+    add("--frame", type=Path, metavar="FILE", help="describes the bursts to find in a stream")
+    add(
+        "--adc-bits",
+        type=int,
+        choices=range(1, MAX_BITS + 1),
+        metavar="BITS",
+        help="simulate a coarser ADC behind a recording of full resolution",
+    )
+    add("--plot", type=Path, metavar="FIGURE", help="draw constellations and channels into a .png")
     add("--compiled", action="store_true", help="take the fast kernels, which have a warm-up")
     add(
         "--import",
@@ -123,6 +192,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--antennas", type=int, metavar="N", help="the number of antennas")
     add("--users", type=int, metavar="K", help="the number of users")
     add("--constellation", metavar="NAME", help="in place of the file's")
+    add("--variable", metavar="NAME", help="the array that holds a stream")
     add("--struct", metavar="NAME", help="the struct that holds the variables")
     add(
         "--ignore",

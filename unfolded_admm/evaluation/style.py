@@ -120,16 +120,20 @@ def add_legend(figure: Figure, entries: Sequence[Line2D], columns: int = 2) -> N
 
 def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> list[Path]:
     """Write `stem`.png and `stem`.pdf, each whole or not at all."""
+    paths = [Path(f"{stem}.png"), Path(f"{stem}.pdf")]
+    for path in paths:
+        with atomic_path(path) as temporary:
+            write_figure(figure, temporary, path.suffix[1:])
+    return paths
+
+
+def write_figure(figure: Figure, path: Path, kind: str) -> None:
     for axes in figure.axes:
         for text in axes.title, axes.xaxis.label, axes.yaxis.label:
             text.set_fontsize(9)
-    paths = [Path(f"{stem}.png"), Path(f"{stem}.pdf")]
     # Publishers refuse matplotlib's default Type 3 fonts.
     with mpl.rc_context({"pdf.fonttype": 42}):
-        for path in paths:
-            with atomic_path(path) as temporary:
-                figure.savefig(temporary, dpi=200)
-    return paths
+        figure.savefig(path, dpi=200, format=kind)
 
 
 def line_options(look: Look, style: Any = "-") -> dict[str, Any]:

@@ -3,28 +3,38 @@
 import numpy as np
 import torch
 
+from unfolded_admm.captures.consistency.antennas import Chains, slot_faults
 from unfolded_admm.captures.consistency.conventions import best_convention
 from unfolded_admm.captures.consistency.fit import Shape, excerpt
 from unfolded_admm.captures.consistency.replicas import Replica, Statistics
 from unfolded_admm.captures.consistency.scales import scale_causes
 from unfolded_admm.captures.consistency.symbols import symbol_cause
 from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.slot import Slot
 
 REPLICAS = 24
 
 
-def check_consistency(observation: Observation) -> list[str]:
+def check_consistency(observation: Observation | Slot) -> list[str]:
     """Warnings, each with its likely cause, if the samples contradict the rest; else nothing.
 
     Up to 32 of the symbols are compared with captures simulated from their own channel, pilots,
-    noise and ADC, so the test allows for coarse quantisation, low SNR and `channel_error`.
+    noise and ADC, so the test allows for coarse quantisation, low SNR and `channel_error`. Of
+    slots, the first is checked for faulty receiver chains.
     """
+    if isinstance(observation, Slot):
+        with torch.no_grad():
+            return slot_faults(observation[(0,) * len(observation.batch_shape)].to("cpu"))
     tested = excerpt(observation)
     if (tested.adc_levels[:, 0] >= 0).any():
         return ["adc_levels has no negative value. Subtract mid-scale from it and from samples."]
     shape, rng = Shape.of(tested), np.random.default_rng(0)
     replicas = [Replica.draw(tested, rng) for _ in range(REPLICAS)]
-    drawn = torch.tensor([Statistics.of(replica.samples(), shape) for replica in replicas])
+    simulated = torch.stack([replica.samples() for replica in replicas])
+    chains = Chains(tested, simulated)
+    if findings := chains.out_of_step():
+        return findings
+    drawn = torch.tensor([Statistics.of(samples, shape) for samples in simulated])
     usual, spread = Statistics(*drawn.mean(0).tolist()), Statistics(*drawn.std(0).tolist())
     seen = Statistics.of(tested.samples, shape)
 
@@ -42,6 +52,8 @@ def check_consistency(observation: Observation) -> list[str]:
         score, cause = best_convention(tested, shape)
         if score - seen.score > max(0.6 * gap, 20):
             return [f"The samples do not match the channel. Likely cause: {cause}."]
+    if findings := chains.dead() or chains.dc_offsets():
+        return findings
     if not (wrong_power or wrong_shape or wrong_floor):
         hidden = symbol_cause(tested)
         return [f"The symbols miss the constellation. Likely cause: {hidden}."] if hidden else []

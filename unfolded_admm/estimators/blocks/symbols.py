@@ -17,7 +17,8 @@ from unfolded_admm.phy.ofdm import power
 
 _LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
 
-In, Out = TypeVar("In", Tensor, Message), TypeVar("Out", Tensor, Message)
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 
 def _by_user(

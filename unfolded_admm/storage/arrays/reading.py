@@ -3,7 +3,8 @@
 import difflib
 import os
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,19 +31,42 @@ def read_arrays(
     struct_option: str = "--struct ",
 ) -> Arrays:
     """Read those of `names` that the file has, from where the first of them is."""
-    path = Path(path)
+    with _opened(Path(path)) as (top, kind, stored):
+        scope = _scope(top, names[0], struct, stored, struct_option)
+        scope = [variable for variable in scope if variable.name.lower() not in ignore]
+        wanted = _wanted(scope, [*names, "format_version"])
+        check_size(", ".join(wanted), sum(v.size for v in wanted.values()), stored)
+        if "format_version" in wanted:
+            _check_version(wanted.pop("format_version").read())
+        values = {name: _plain(variable.read()) for name, variable in wanted.items()}
+    absent = [name for name in names if name not in wanted and name not in ignore]
+    _warn_of_near_misses(absent, [v for v in scope if v.name.lower() not in names], top)
+    return Arrays({name: value for name, value in values.items() if value.size}, kind)
+
+
+def variable_names(path: Path, key: str, struct: str | None) -> set[str]:
+    """The lower-case names of the variables that lie beside `key`."""
+    with _opened(path) as (top, _, stored):
+        return {v.name.lower() for v in _scope(top, key, struct, stored, "--struct ")}
+
+
+def largest_variable(path: Path, usual: str, struct: str | None) -> str:
+    """The name of the one array that makes up most of the file, unless one is named `usual`."""
+    with _opened(path) as (top, _, _):
+        sizes = {v.name.lower(): v.size for v in top if not v.fields}
+        large = [name for name, size in sizes.items() if size > 0.9 * sum(v.size for v in top)]
+    return large[0] if large and usual not in sizes and struct is None else usual
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[list[Variable], str, int]]:
+    """The variables, the format and the file's size. Errors name the file."""
     if not path.is_file():
         raise FileError(f"{path} is not a file. Check the path.")
     try:
-        kind, stored = _format(path), path.stat().st_size
+        kind = _format(path)
         with _READERS[kind](path) as top:
-            scope = _scope(top, names[0], struct, stored, struct_option)
-            scope = [variable for variable in scope if variable.name.lower() not in ignore]
-            wanted = _wanted(scope, [*names, "format_version"])
-            check_size(", ".join(wanted), sum(v.size for v in wanted.values()), stored)
-            if "format_version" in wanted:
-                _check_version(wanted.pop("format_version").read())
-            values = {name: _plain(variable.read()) for name, variable in wanted.items()}
+            yield top, kind, path.stat().st_size
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
     except MemoryError:
@@ -51,9 +75,6 @@ def read_arrays(
         raise FileError(f"{path} may not be read. Check its permissions.") from None
     except Exception as error:  # zipfile, zlib, HDF5 and SciPy each have errors of their own
         raise FileError(f"{path} is damaged or cut short ({error}). Save it again.") from None
-    absent = [name for name in names if name not in wanted and name not in ignore]
-    _warn_of_near_misses(absent, [v for v in scope if v.name.lower() not in names], top)
-    return Arrays({name: value for name, value in values.items() if value.size}, kind)
 
 
 def _format(path: Path) -> str:

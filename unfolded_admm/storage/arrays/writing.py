@@ -1,7 +1,7 @@
 """Write named arrays whole or not at all, and over nothing unasked."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,16 @@ from unfolded_admm.storage.arrays.variable import FileError
 from unfolded_admm.storage.atomic import atomic_path
 
 
-def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+def check_output(
+    path: Path, force: bool, inputs: Iterable[Path] = (), suffixes: Sequence[str] = (".npz", ".mat")
+) -> None:
     """Say now what would stop `write_arrays` later."""
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise FileError(f"{path} is an input, and those are never overwritten. Choose another -o.")
-    if path.suffix.lower() not in (".npz", ".mat") or path.is_dir():
-        raise FileError(f"The output {path} must be a file whose name ends in .npz or .mat.")
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise FileError(
+            f"The output {path} must be a file whose name ends in {' or '.join(suffixes)}."
+        )
     if os.path.lexists(path) and not force:
         raise FileError(f"{path} exists. Choose another -o, or pass --force to replace it.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())

@@ -1,0 +1,134 @@
+"""Faults of single receiver chains: a DC offset, a dead antenna, and one that is out of step."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from unfolded_admm.captures.consistency.symbols import shortest_lag
+from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.slot import Slot, SlotEstimate
+
+_LEAST_DC = 0.003  # of the power; less does little harm
+_CLEAR = 8.0  # standard deviations
+
+
+class Chains:
+    """Each antenna of an observation [B], against what the pilots and the other antennas predict.
+
+    `replicas` [R, B, M, N] are samples that were simulated from its link.
+    """
+
+    def __init__(self, observation: Observation, replicas: Tensor) -> None:
+        self.link, self.samples, self.replicas = observation, observation.samples, replicas
+        self.by_lag = self._match(self.samples)
+        self.usual = torch.stack([self._match(y)[0] for y in replicas[:4]]).mean(0)
+        self.lost = (self.usual > _CLEAR) & (self.by_lag[0] < 0.6 * self.usual)
+
+    def out_of_step(self) -> list[str]:
+        best = self.by_lag.amax(0)
+        shifted = self.lost & (best > 0.6 * self.usual) & (best > self.by_lag[0] + _CLEAR / 2)
+        lags = {n: shortest_lag(self.by_lag[:, n]) for n in shifted.nonzero()[:, 0].tolist()}
+        if len(lags) == len(best) == 2 and lags[0] == -lags[1]:
+            del lags[0]  # without pilots, only the difference shows
+        return [_out_of_step(*item) for item in lags.items()] if 2 * len(lags) <= len(best) else []
+
+    def dead(self) -> list[str]:
+        seen, usual = (_swing(y.flatten(0, -3)) for y in (self.samples, self.replicas))
+        faint = seen / usual < 0.2 * (seen / usual).max()
+        share = self.by_lag.amax(0) / self.usual.clamp_min(_CLEAR)
+        deaf = self.lost & (self.by_lag.amax(0) < (0.2 * self.usual).clamp_min(4.5))
+        deaf &= (share < 0.5 * share.max()) & (share.max() > 0.6) & (2 * deaf.sum() <= len(deaf))
+        return _dead(faint | deaf)
+
+    def dc_offsets(self) -> list[str]:
+        seen, drawn = (_unit(y).mean(-2) for y in (self.samples, self.replicas))
+        usual = drawn.mean(0)
+        offset, scatter = (seen - usual).mean(0), ofdm.power(drawn - usual).mean((0, 1))
+        if len(seen) > 1:
+            scatter = torch.maximum(scatter, seen.var(0))
+        chance = 12 * scatter.clamp_min(1 / self.link.dft_size) / len(seen)
+        # Pilots on the DC bin make an offset of any error in the channel.
+        share = ofdm.power(offset)
+        return _dc(share * (share > chance + 4 * ofdm.power(usual.mean(0))))
+
+    def _match(self, samples: Tensor) -> Tensor:
+        """The correlation [lag, N] with the prediction, in its deviations where there is none."""
+        link, r = self.link, ofdm.to_frequency(_unit(samples - samples.mean(-2, keepdim=True)))
+        scale = link.antenna_power().clamp_min(1e-300).rsqrt()[:, None]
+        g, bins = link.data_response() * scale[..., None], link.data_subcarriers
+        predicted = (link.pilot_spectrum() * scale).expand_as(r).clone()
+        others = g @ g.mH * (1 - torch.eye(link.antennas))
+        weighted = r[:, bins] / (ofdm.power(g).sum(-1) + 0.5)
+        predicted[:, bins] += (others @ weighted[..., None])[..., 0]
+        terms = predicted.conj() * r
+        deviation = (ofdm.power(terms).sum((0, 1)) / 2).sqrt().clamp_min(1e-300)
+        return torch.fft.ifft(terms.sum(0), dim=0, norm="forward").real / deviation
+
+
+def slot_faults(slot: Slot) -> list[str]:
+    """Of one slot, from each antenna's correlation with a linear receiver's symbols."""
+    estimate = BussgangLMMSE()(slot)
+    assert isinstance(estimate, SlotEstimate)
+    assert estimate.symbols is not None
+    y, frame = slot.samples, slot.frame
+    bins, swing = y.shape[1], _swing(y)
+    time = (frame.starts[:, None] + torch.arange(bins)) / bins
+    turns = torch.exp(-2j * math.pi * estimate.frequency_offset * time)[..., None]
+    r, x = ofdm.to_frequency((y - y.mean((0, 1))) * turns), frame.pilots + estimate.symbols
+    matched = torch.einsum("smk,smn->mnk", x.conj(), r)
+    chance = torch.einsum("smk,smn->nk", ofdm.power(x), ofdm.power(r)).clamp_min(1e-30)
+    profile = (ofdm.power(torch.fft.ifft(matched, dim=0, norm="forward")) / chance).mean(-1)
+
+    users, best = x.shape[-1], profile.amax(0)
+    by_chance = stats.gamma.isf(1e-4 / bins, users) / users
+    dead = (swing == 0) | ((best < 2 * by_chance) & (best.max() > 10 * by_chance))
+    first, last = math.floor(frame.delays[0]), math.ceil(frame.delays[1])
+    inside = profile[torch.arange(first, last + 1) % bins].amax(0)
+    shifted = ~dead & (best > 2 * by_chance) & (inside < 0.3 * best)
+    lags: Sequence[int] = [shortest_lag(column) for column in profile.mT]
+    usual = [lag for n, lag in enumerate(lags) if not (dead | shifted)[n]]
+    findings = _dead(dead)
+    for n in shifted.nonzero()[:, 0].tolist() if usual else []:
+        findings.append(_out_of_step(n, lags[n] - sorted(usual)[len(usual) // 2]))
+    power = ofdm.power(estimate.signal).mean((0, 1)) + estimate.noise_power
+    return findings + _dc(ofdm.power(estimate.dc) / (power + ofdm.power(estimate.dc)) * ~dead)
+
+
+def _unit(y: Tensor) -> Tensor:
+    return y / ofdm.power(y).mean(-2, keepdim=True).clamp_min(1e-300).sqrt()
+
+
+def _swing(y: Tensor) -> Tensor:
+    """Each antenna's power without its DC, from y [B, M, N]."""
+    return ofdm.power(y.diff(dim=1)).mean((0, 1)).clamp_min(0)
+
+
+def _named(mask: Tensor) -> str:
+    return ", ".join(f"antenna {n}" for n in mask.nonzero()[:, 0].tolist()) + " (counted from 0)"
+
+
+def _dead(mask: Tensor) -> list[str]:
+    text = f"The users are not heard at {_named(mask)}. Likely cause: a dead or stuck chain, or a "
+    return [text + "loose cable. Mend it, or leave it out."] if mask.any() else []
+
+
+def _out_of_step(antenna: int, lag: int) -> str:
+    return (
+        f"The samples of antenna {antenna} (counted from 0) are out of step: they come about "
+        f"{abs(lag)} {'later' if lag > 0 else 'earlier'} than the others'. Shift them back."
+    )
+
+
+def _dc(share: Tensor) -> list[str]:
+    if not (large := share > _LEAST_DC).any():
+        return []
+    return [
+        f"There is a DC offset at {_named(large)}, of up to {10 * share.max().log10():.0f} dB of "
+        "the power. It wastes the ADC's range, so calibrate the radio. A Slot allows for it; for "
+        "an Observation, subtract it from samples, adc_levels and adc_thresholds."
+    ]
