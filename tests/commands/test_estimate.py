@@ -208,3 +208,9 @@ def test_the_numpy_guide_gives_a_gain(capsys):
 def test_the_matlab_guide_quotes_the_examples():
     examples = "".join(path.read_text() for path in (ROOT / "examples").glob("*.m"))
     assert set(guide_block("matlab").splitlines()) <= set(examples.splitlines())
+
+
+def test_observations_take_a_simulated_adc_and_a_plot(capsys):
+    run("in.npz -o out.npz --adc-bits 1 --plot figure.png")
+    assert "ADC levels 2" in capsys.readouterr().out
+    assert Path("figure.png").read_bytes().startswith(b"\x89PNG")

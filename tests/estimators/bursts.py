@@ -23,11 +23,15 @@ def modulate(bits):
 
 
 class Burst:
-    """`pattern` is "turns" (a training symbol each, then shared pilots), "symbol" or "bins"."""
+    """`pattern` is "turns" (a training symbol each, then shared pilots), "symbol" or "bins".
+
+    `send` changes the users' symbols [S, M, K], and `front_end` the ADC's input [S, M, N].
+    """
 
     def __init__(
         self, seed=0, symbols=12, antennas=4, users=2, adc_bits=2, snr_db=20, pattern="turns",
         offset=0.0, own_offsets=0.0, bits=2, noise_gains=1.0, delays=(3.0, 4.4, 6.7),
+        send=lambda x: x, front_end=lambda y: y,
     ):  # fmt: skip
         rng = np.random.default_rng(seed)
 
@@ -49,7 +53,7 @@ class Burst:
             pilots[users:] = where[users:]
         self.data = np.isin(np.arange(M), USED % M) & ~where.any(-1)
         self.bits = rng.integers(2, size=(symbols, M, users, bits)).astype(bool)
-        self.sent = modulate(self.bits) * self.data[..., None]
+        self.sent = send(modulate(self.bits)) * self.data[..., None]
 
         waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(M), delays))
         gains = normal(len(delays), antennas, users) / (len(delays) * users) ** 0.5
@@ -60,7 +64,7 @@ class Burst:
         clean = (in_time * np.exp(2j * np.pi * (offset + np.array(own_offsets)) * time / M)).sum(-1)
         self.signal = np.fft.fft(clean, axis=1, norm="ortho")
         self.noise_power = 10 ** (-snr_db / 10) * np.ones(antennas) * noise_gains
-        y = clean + self.noise_power**0.5 * normal(*clean.shape)
+        y = self.received = front_end(clean + self.noise_power**0.5 * normal(*clean.shape))
 
         self.input_power = (abs(y) ** 2).mean((0, 1))
         levels = np.r_[-np.array(LEVELS[adc_bits])[::-1], LEVELS[adc_bits]]

@@ -9,7 +9,8 @@ import unfolded_admm as ua
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CASES = ["paper", "one_bit", "channel_error", "more_antennas", "no_pilots"]
-SOURCES = {name: name for name in ("benchmark", "lmmse", "classical", "classical_tuned", "ep")}
+SOURCES = {name: name for name in ("benchmark", "lmmse", "classical", "classical_tuned")}
+SOURCES["ep"] = FIXTURES.parents[1] / "storage" / "fixtures" / "ep_v1.pt"
 SOURCES["unfolded"] = FIXTURES / "unfolded_v1.pt"
 
 

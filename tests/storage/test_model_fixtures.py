@@ -10,6 +10,7 @@ from omegaconf import OmegaConf
 
 import unfolded_admm as ua
 from unfolded_admm.configuration import compose
+from unfolded_admm.estimators import ExpectationPropagation
 from unfolded_admm.training.run import train
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -53,7 +54,19 @@ def test_a_version_1_state_dict_loads_inside_a_users_module():
 def test_a_version_1_file_of_a_peer_is_that_peer(name):
     arguments = dict(np.load(FIXTURES / "model_v1_output.npz"))
     del arguments["signal"]
+    peer = ExpectationPropagation(guard=False) if name == "ep" else ua.load(name)
     signals = [
-        ua.load(n)(ua.Observation(**arguments)).signal for n in (name, FIXTURES / f"{name}_v1.pt")
+        estimator(ua.Observation(**arguments)).signal
+        for estimator in (peer, ua.load(FIXTURES / f"{name}_v1.pt"))
     ]
     assert torch.equal(*signals)
+
+
+@pytest.mark.parametrize("name", ["model_v1.pt", "checkpoint_v1.ckpt", "ep_v1.pt"])
+def test_a_version_1_file_has_no_guard_until_it_is_asked_for(name, tmp_path):
+    model = ua.load(FIXTURES / name)
+    for guard in False, True:
+        assert model.guard is guard
+        ua.save(model, tmp_path / f"{guard}.pt")
+        assert ua.load(tmp_path / f"{guard}.pt").guard is guard
+        model.guard = True

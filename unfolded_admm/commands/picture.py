@@ -30,6 +30,6 @@ def draw(path: Path, symbols: np.ndarray, response: np.ndarray) -> None:
     if antennas <= 10:  # the colours repeat from there on
         for antenna, line in enumerate(lines):
             line.set_label(f"Antenna {antenna}")
-        style.add_legend(figure, lines, min(antennas, 3 * shown + 1))
+        style.add_legend(figure, lines, min(antennas, 2 * shown))
     with atomic_path(path) as temporary:
         style.write_figure(figure, temporary, path.suffix[1:].lower())

@@ -3,6 +3,7 @@
 import shlex
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import torch
@@ -11,6 +12,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from unfolded_admm import configuration
+from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
 from unfolded_admm.evaluation.study import Block, Setting, Study
 from unfolded_admm.evaluation.table import write_results
@@ -111,7 +113,9 @@ def _measure(study: Study, blocks: list[Block], directory: RunDirectory, threads
     try:
         with torch.no_grad(), tqdm(total=drops, unit="drop", disable=None, leave=False) as bar:
             for block in blocks:
-                directory.store(block, study.measure(block))
+                # The table shows what a mismatch costs, and some experiments make one on purpose.
+                with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
+                    directory.store(block, study.measure(block))
                 bar.update(block.drops)
     except KeyboardInterrupt:
         path = QuotedString(str(directory.path), Quote.double).with_quotes()

@@ -1,7 +1,6 @@
 """Faults of single receiver chains: a DC offset, a dead antenna, and one that is out of step."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from scipy import stats
@@ -14,6 +13,7 @@ from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 _LEAST_DC = 0.003  # of the power; less does little harm
+_MOST_CHANNEL_ERROR = 0.05  # a worse estimate may put a fade on the wrong antenna
 _CLEAR = 8.0  # standard deviations
 
 
@@ -38,12 +38,13 @@ class Chains:
         return [_out_of_step(*item) for item in lags.items()] if 2 * len(lags) <= len(best) else []
 
     def dead(self) -> list[str]:
-        seen, usual = (_swing(y.flatten(0, -3)) for y in (self.samples, self.replicas))
-        faint = seen / usual < 0.2 * (seen / usual).max()
+        seen, usual = _swing(self.samples), torch.stack(list(map(_swing, self.replicas))).amin(0)
+        if (self.link.channel_error > _MOST_CHANNEL_ERROR).any():
+            return _dead(seen == 0)
         share = self.by_lag.amax(0) / self.usual.clamp_min(_CLEAR)
         deaf = self.lost & (self.by_lag.amax(0) < (0.2 * self.usual).clamp_min(4.5))
         deaf &= (share < 0.5 * share.max()) & (share.max() > 0.6) & (2 * deaf.sum() <= len(deaf))
-        return _dead(faint | deaf)
+        return _dead(deaf | (seen <= 0.2 * usual))
 
     def dc_offsets(self) -> list[str]:
         seen, drawn = (_unit(y).mean(-2) for y in (self.samples, self.replicas))
@@ -53,7 +54,7 @@ class Chains:
             scatter = torch.maximum(scatter, seen.var(0))
         chance = 12 * scatter.clamp_min(1 / self.link.dft_size) / len(seen)
         # Pilots on the DC bin make an offset of any error in the channel.
-        share = ofdm.power(offset)
+        share = ofdm.power(offset) * (_swing(self.samples) > 0)
         return _dc(share * (share > chance + 4 * ofdm.power(usual.mean(0))))
 
     def _match(self, samples: Tensor) -> Tensor:
@@ -90,7 +91,7 @@ def slot_faults(slot: Slot) -> list[str]:
     first, last = math.floor(frame.delays[0]), math.ceil(frame.delays[1])
     inside = profile[torch.arange(first, last + 1) % bins].amax(0)
     shifted = ~dead & (best > 2 * by_chance) & (inside < 0.3 * best)
-    lags: Sequence[int] = [shortest_lag(column) for column in profile.mT]
+    lags = [shortest_lag(column) for column in profile.mT]
     usual = [lag for n, lag in enumerate(lags) if not (dead | shifted)[n]]
     findings = _dead(dead)
     for n in shifted.nonzero()[:, 0].tolist() if usual else []:
@@ -104,8 +105,9 @@ def _unit(y: Tensor) -> Tensor:
 
 
 def _swing(y: Tensor) -> Tensor:
-    """Each antenna's power without its DC, from y [B, M, N]."""
-    return ofdm.power(y.diff(dim=1)).mean((0, 1)).clamp_min(0)
+    """Each antenna's power without its DC, over the strongest one's, from y [B, M, N]."""
+    power = (y - y[:, :1]).var(1, correction=0)  # exactly 0 for a stuck output
+    return (power / power.amax(-1, keepdim=True).clamp_min(1e-30)).mean(0)
 
 
 def _named(mask: Tensor) -> str:

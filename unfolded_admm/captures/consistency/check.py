@@ -32,7 +32,7 @@ def check_consistency(observation: Observation | Slot) -> list[str]:
     replicas = [Replica.draw(tested, rng) for _ in range(REPLICAS)]
     simulated = torch.stack([replica.samples() for replica in replicas])
     chains = Chains(tested, simulated)
-    if findings := chains.out_of_step():
+    if findings := chains.out_of_step() + chains.dc_offsets():
         return findings
     drawn = torch.tensor([Statistics.of(samples, shape) for samples in simulated])
     usual, spread = Statistics(*drawn.mean(0).tolist()), Statistics(*drawn.std(0).tolist())
@@ -52,7 +52,7 @@ def check_consistency(observation: Observation | Slot) -> list[str]:
         score, cause = best_convention(tested, shape)
         if score - seen.score > max(0.6 * gap, 20):
             return [f"The samples do not match the channel. Likely cause: {cause}."]
-    if findings := chains.dead() or chains.dc_offsets():
+    if findings := chains.dead():
         return findings
     if not (wrong_power or wrong_shape or wrong_floor):
         hidden = symbol_cause(tested)
