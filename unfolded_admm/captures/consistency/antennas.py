@@ -44,7 +44,7 @@ class Chains:
         share = self.by_lag.amax(0) / self.usual.clamp_min(_CLEAR)
         deaf = self.lost & (self.by_lag.amax(0) < (0.2 * self.usual).clamp_min(4.5))
         deaf &= (share < 0.5 * share.max()) & (share.max() > 0.6) & (2 * deaf.sum() <= len(deaf))
-        return _dead(deaf | (seen <= 0.2 * usual))
+        return _dead(deaf | (seen <= torch.where(self.lost, 0.2, 0.02) * usual))
 
     def dc_offsets(self) -> list[str]:
         seen, drawn = (_unit(y).mean(-2) for y in (self.samples, self.replicas))
