@@ -14,7 +14,7 @@ from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 _LEAST_DC = 0.003  # of the power; less does little harm
 _MOST_CHANNEL_ERROR = 0.05  # a worse estimate may put a fade on the wrong antenna
-_CLEAR = 8.0  # standard deviations
+_CLEAR = 5.0  # standard deviations
 
 
 class Chains:
@@ -27,35 +27,45 @@ class Chains:
         self.link, self.samples, self.replicas = observation, observation.samples, replicas
         self.by_lag = self._match(self.samples)
         self.usual = torch.stack([self._match(y)[0] for y in replicas[:4]]).mean(0)
-        self.lost = (self.usual > _CLEAR) & (self.by_lag[0] < 0.6 * self.usual)
 
     def out_of_step(self) -> list[str]:
-        best = self.by_lag.amax(0)
-        shifted = self.lost & (best > 0.6 * self.usual) & (best > self.by_lag[0] + _CLEAR / 2)
-        lags = {n: shortest_lag(self.by_lag[:, n]) for n in shifted.nonzero()[:, 0].tolist()}
-        if len(lags) == len(best) == 2 and lags[0] == -lags[1]:
-            del lags[0]  # without pilots, only the difference shows
-        return [_out_of_step(*item) for item in lags.items()] if 2 * len(lags) <= len(best) else []
+        """Shift back one antenna after another, for as long as that restores the match."""
+        samples, by_lag, lags = self.samples, self.by_lag, {}
+        while 2 * len(lags) + 2 <= len(self.usual) and self._lost(by_lag).any():
+            gains = (by_lag.amax(0) - by_lag[0]) * self._lost(by_lag)
+            antenna = len(gains) - 1 - int((gains > 0.999 * gains.max()).flip(0).byte().argmax())
+            if gains[antenna] < _CLEAR:
+                break
+            lags[antenna], samples = shortest_lag(by_lag[:, antenna]), samples.clone()
+            samples[..., antenna] = samples[..., antenna].roll(-lags[antenna], -1)
+            by_lag = self._match(samples)
+        return [] if self._lost(by_lag).any() else [_out_of_step(*item) for item in lags.items()]
 
     def dead(self) -> list[str]:
         seen, usual = _swing(self.samples), torch.stack(list(map(_swing, self.replicas))).amin(0)
         if (self.link.channel_error > _MOST_CHANNEL_ERROR).any():
             return _dead(seen == 0)
-        share = self.by_lag.amax(0) / self.usual.clamp_min(_CLEAR)
-        deaf = self.lost & (self.by_lag.amax(0) < (0.2 * self.usual).clamp_min(4.5))
-        deaf &= (share < 0.5 * share.max()) & (share.max() > 0.6) & (2 * deaf.sum() <= len(deaf))
-        return _dead(deaf | (seen <= torch.where(self.lost, 0.2, 0.02) * usual))
+        lost, best = self._lost(self.by_lag), self.by_lag.amax(0)
+        share = self.by_lag[0] / self.usual.clamp_min(_CLEAR)
+        deaf = lost & (best < (0.2 * self.usual).clamp_min(4.5)) & (share < 0.4 * share.max())
+        deaf &= (
+            (share.max() > 0.4) & (self.by_lag[0].max() > _CLEAR) & (2 * deaf.sum() <= len(deaf))
+        )
+        return _dead(deaf | (seen <= torch.where(lost, 0.4, 0.02) * usual))
 
     def dc_offsets(self) -> list[str]:
-        seen, drawn = (_unit(y).mean(-2) for y in (self.samples, self.replicas))
-        usual = drawn.mean(0)
-        offset, scatter = (seen - usual).mean(0), ofdm.power(drawn - usual).mean((0, 1))
-        if len(seen) > 1:
-            scatter = torch.maximum(scatter, seen.var(0))
-        chance = 12 * scatter.clamp_min(1 / self.link.dft_size) / len(seen)
-        # Pilots on the DC bin make an offset of any error in the channel.
-        share = ofdm.power(offset) * (_swing(self.samples) > 0)
-        return _dc(share * (share > chance + 4 * ofdm.power(usual.mean(0))))
+        link = self.link
+        seen, usual = _unit(self.samples).mean(-2), _unit(self.replicas).mean((0, -2))
+        # A pilot on the DC bin makes an offset of any error in the channel, and data there scatter.
+        pilot = (link.pilot_spectrum()[..., 0, :] != 0).expand_as(seen).any(-1)
+        bins = len(link.data_subcarriers) if 0 in link.data_subcarriers else link.dft_size
+        offsets = (seen - usual)[~pilot | pilot.all()]
+        share = ofdm.power(offsets.mean(0)) * (_swing(self.samples) > 0)
+        chance = 12 * offsets.var(0, correction=0).clamp_min(1 / bins) / len(offsets)
+        return _dc(share * (share > chance + 12 / bins * pilot.all()))
+
+    def _lost(self, by_lag: Tensor) -> Tensor:
+        return (self.usual > _CLEAR) & (by_lag[0] < 0.6 * self.usual)
 
     def _match(self, samples: Tensor) -> Tensor:
         """The correlation [lag, N] with the prediction, in its deviations where there is none."""
