@@ -60,7 +60,8 @@ class Chains:
         pilot = (link.pilot_spectrum()[..., 0, :] != 0).expand_as(seen).any(-1)
         bins = len(link.data_subcarriers) if 0 in link.data_subcarriers else link.dft_size
         offsets = (seen - usual)[~pilot | pilot.all()]
-        share = ofdm.power(offsets.mean(0)) * (_swing(self.samples) > 0)
+        share = torch.minimum(*(ofdm.power(v.mean(0)) for v in (offsets, seen)))
+        share = share * (_swing(self.samples) > 0)
         chance = 12 * offsets.var(0, correction=0).clamp_min(1 / bins) / len(offsets)
         return _dc(share * (share > chance + 12 / bins * pilot.all()))
 
