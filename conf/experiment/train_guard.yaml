@@ -1,6 +1,7 @@
 # @package _global_
 # The last stage of the shipped weights' training: observations again, with the guard on and with
-# wrong models. Give it init=PATH, the model of experiment=train_slots.
+# wrong models. Give it init=PATH, the last checkpoint of experiment=train_slots: its few
+# validation slots are too noisy to pick the best.
 defaults:
   - shipped
 
