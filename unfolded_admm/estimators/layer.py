@@ -15,8 +15,6 @@ from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
 
-_USUAL_EXCESS = 0.2  # of the surprise over 1, on a right model
-
 
 class State(NamedTuple):
     """The ADC's messages are in time, [B, S, M, N] with variances [B, S, 1, 1 or N].
@@ -31,6 +29,7 @@ class State(NamedTuple):
     from_symbols: Message
     surprise: Tensor  # of the cells; see `cells.Update`
     distortion: Tensor  # δ, [B, S, 1, K]; a slot has one for all its symbols
+    model_error: Tensor  # a variance like that of `to_adc`; see `distortion.model_error`
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
     link: LinkEstimate | None  # for a slot
@@ -91,6 +90,7 @@ class MessagePassing(Unrolled):
             from_symbols=_on_data(p, Message(x, torch.ones_like(x.real))),
             surprise=torch.ones_like(power),
             distortion=_least_distortion(p).expand(shape),
+            model_error=torch.zeros_like(power),
             symbols=x,
             signal=pilots,
             link=p.link,
@@ -101,6 +101,9 @@ class MessagePassing(Unrolled):
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
         adc, from_symbols = self.adc_block(p, s, v), _on_data(p, self.symbol_block(p, s, v))
+
+        if self.guard:
+            s = s._replace(model_error=distortion.model_error(s.model_error, adc, s.distortion))
 
         # The surer of the old and the new message counts more; for symbols, a little.
         surer = s.from_adc.variance / adc.message.variance
@@ -128,7 +131,7 @@ class MessagePassing(Unrolled):
         return Result(s.signal, s.symbols, s.from_adc, seen, s.link, learned)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
-        prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness)
+        prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)
         moments = self.cell_moments if p.given is None else cells.robust(self.cell_moments)
         adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, moments)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
@@ -143,7 +146,7 @@ class MessagePassing(Unrolled):
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
         # A wrong model surprises the cells, which widens their variance and would hide the misfit.
-        widened = (s.surprise.mean(-1, keepdim=True) - _USUAL_EXCESS).clamp_min(1)
+        widened = (s.surprise.mean(-1, keepdim=True) - distortion.USUAL_EXCESS).clamp_min(1)
         seen = Message(s.to_symbols.mean, s.to_symbols.variance / widened)
         belief = self.symbol_moments(p, distortion.to_points(seen, s.distortion))
         learned = distortion.learn(s.distortion, seen, belief, s.channel.data)

@@ -10,9 +10,11 @@ Compressed Sensing Without Priors: Parametric SURE Approximate Message Passing".
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks.cells import Update
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.phy.ofdm import power
 
+USUAL_EXCESS = 0.2  # of the cells' surprise over 1, on a right model
 # From the validation links of `benchmarks/mismatch.py`.
 _MARGIN = 0.2  # of |g|²
 _LEAST_DOUBT = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
@@ -61,6 +63,17 @@ def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Te
     curvature = torch.maximum(size - regret, 0.2 * size + 0.05 * risk * trust**2 + 1e-20)
     move = ((regret - doubt) / curvature).clamp_min(-1)
     return (distortion + move * (v + distortion).clamp_max(_LARGEST_UNIT)).clamp(0, 1)
+
+
+def model_error(old: Tensor, adc: Update, distortion: Tensor) -> Tensor:
+    """The variance of what no symbols explain, such as wrong pilots or power outside the band.
+
+    Cells that take the model's word for it put each sample on an edge. Once some δ has shown that
+    the model is wrong, this grows until they are no longer surprised.
+    """
+    excess = (adc.surprise - 1 - USUAL_EXCESS).clamp_max(4)
+    new = (old + excess * 2 * adc.deviation.square()).clamp_min(0)
+    return new * (distortion.amax(-1, keepdim=True) > 0)
 
 
 def _kept(distortion: Tensor) -> Tensor:
