@@ -1,4 +1,4 @@
-"""Files that version 0.1.0 wrote, after step 3 of 6. They must never be written again."""
+"""Files of each format version, written after step 3 of 6. They must never be written again."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,9 @@ import torch
 from omegaconf import OmegaConf
 
 import unfolded_admm as ua
-from unfolded_admm.configuration import compose
+from unfolded_admm.captures.options import CaptureOptions
+from unfolded_admm.captures.slots import SavedSlots
+from unfolded_admm.configuration import compose, plain
 from unfolded_admm.estimators import ExpectationPropagation
 from unfolded_admm.training.run import train
 
@@ -70,3 +72,26 @@ def test_a_version_1_file_has_no_guard_until_it_is_asked_for(name, tmp_path):
         ua.save(model, tmp_path / f"{guard}.pt")
         assert ua.load(tmp_path / f"{guard}.pt").guard is guard
         model.guard = True
+
+
+@pytest.mark.filterwarnings("ignore:This (slot|observation) is outside")
+@pytest.mark.parametrize("name", ["model_v2.pt", "checkpoint_v2.ckpt"])
+def test_a_version_2_file_still_gives_the_estimates_it_gave(name):
+    model, expected = ua.load(FIXTURES / name), np.load(FIXTURES / "model_v2_output.npz")
+    arguments = dict(np.load(FIXTURES / "model_v1_output.npz"))
+    del arguments["signal"]
+    slot = SavedSlots.read(FIXTURES.parents[1] / "captures/fixtures/slot_v1.npz", CaptureOptions())
+    for key, heard in {"signal": ua.Observation(**arguments), "slot_signal": slot.batch}.items():
+        error = model(heard).signal.numpy() - expected[key]
+        assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(expected[key]), key
+
+
+def test_a_version_2_checkpoint_still_resumes(tmp_path, capsys):
+    last = tmp_path / "checkpoints" / "last.ckpt"
+    last.parent.mkdir()
+    shutil.copy(FIXTURES / "checkpoint_v2.ckpt", last)
+    recipe = torch.load(last, weights_only=True)["unfolded_admm"]["recipe"]
+    del recipe["processes"]
+    train(OmegaConf.create(plain(compose("train", ["output_dir=x"])) | recipe), tmp_path)
+    assert "after step 3 of 6" in capsys.readouterr().out
+    assert torch.load(last, weights_only=True)["global_step"] == 6
