@@ -23,15 +23,21 @@ def find_bursts(
     """The first sample of each whole burst's first window. `adc` maps what is read."""
     matcher = _Matcher(frame)
     size, length, margin = matcher.size, matcher.length, matcher.margin
+
+    def read(low: int, high: int) -> np.ndarray:
+        """Without DC, and with zeros beyond the stream's ends."""
+        first, last = min(max(low, 0), recording.length - 1), max(min(high, recording.length), 1)
+        y = adc(recording.read(first, last))
+        padded = np.pad(y - y.mean(0), ((max(first - low, 0), max(high - last, 0)), (0, 0)))
+        return padded[: high - low]
+
     found: list[tuple[float, int]] = []
     # A burst that the stream's ends cut must be found too, or its remains would pass for one.
     firsts = range(-matcher.reach, recording.length, PIECE)
     for first in tqdm(firsts, "Searching", unit="piece", leave=False):
-        count = min(PIECE, recording.length - first)
-        low, high = first - margin, first + count + margin + matcher.reach
-        y = adc(recording.read(max(low, 0), min(high, recording.length)))
-        y = np.pad(y - y.mean(0), ((max(-low, 0), max(high - recording.length, 0)), (0, 0)))
-        found += [(score, low + start) for score, start in matcher.peaks(y)]
+        low, high = first - margin, min(first + PIECE, recording.length) + margin + matcher.reach
+        starts = [low + start for start in matcher.peaks(read(low, high))]
+        found += [(matcher.whole_match(read(start, start + length)), start) for start in starts]
 
     kept: list[int] = []
     for _, start in sorted(found, reverse=True):  # a burst also matches in part when it is shifted
@@ -61,13 +67,14 @@ class _Matcher:
         waves = np.fft.ifft(pilots, axis=1).transpose(0, 2, 1)[dense]
         self.waves = waves / np.linalg.norm(waves, axis=1, keepdims=True)
         self.starts = [starts[symbol] for symbol in dense.nonzero()[0]]
-        self.size = pilots.shape[1]
+        self.pilots, self.size = pilots, pilots.shape[1]
+        self.windows = np.add.outer(starts, np.arange(self.size))
         self.length, self.reach = starts[-1] + self.size, max(self.starts) + self.size
         self.delays = np.arange(math.floor(frame.delays[0]), math.ceil(frame.delays[1]) + 1)
         self.margin = 2 * self.size + abs(self.delays).max()
 
-    def peaks(self, y: np.ndarray) -> list[tuple[float, int]]:
-        """The score and the start of each match in y [T, N], outside its margins."""
+    def peaks(self, y: np.ndarray) -> list[int]:
+        """The start of each match in y [T, N], outside its margins."""
         score, terms = self._score(y), len(self.waves)
         # Signals that fill only part of the band match more by chance, all along their length.
         floor = np.maximum(ndimage.median_filter(score, 2 * self.size + 1), 1)
@@ -75,10 +82,20 @@ class _Matcher:
         peak &= score > floor * _threshold(terms * y.shape[1])
         peak[: self.margin] = peak[len(score) - 1 - self.margin :] = False
         return [
-            (score[t], self._timing(score - floor[t], t))
+            self._timing(score - floor[t], t)
             for t in peak.nonzero()[0]
             if score[t] > floor[t] * _threshold(terms * self._independent_antennas(y[t:]))
         ]
+
+    def whole_match(self, y: np.ndarray) -> float:
+        """The power of all pilots in a burst y [length, N], on its strongest path."""
+        r = np.fft.fft(y[self.windows], axis=1)
+        r = r / (np.linalg.norm(r, axis=1, keepdims=True) + 1e-30)
+        profile = np.zeros(self.size)
+        for pilots in np.moveaxis(self.pilots, -1, 0):
+            unit = pilots / (np.linalg.norm(pilots, axis=1, keepdims=True) + 1e-30)
+            profile += (abs(np.fft.ifft(unit.conj()[..., None] * r, axis=1)) ** 2).sum((0, 2))
+        return profile[self.delays % self.size].max()
 
     def _score(self, y: np.ndarray) -> np.ndarray:
         """The mean of -(M - 1) log(1 - |correlation|²), which is exponential in white noise."""
