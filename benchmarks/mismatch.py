@@ -99,15 +99,17 @@ def main() -> None:
         for name, estimator in estimators.items():
             (own, warned), (peer, _) = (run(e, truth, heard) for e in (estimator, peers[name]))
             for group in "all", *kinds:
-                rows[name, group].append((own - peer, warned, link))
+                rows[name, group].append((own, peer, warned, link))
 
     print(f"NMSE over that of {'LMMSE' if wrong else 'the estimator without its guard'}, in dB")
-    print("estimator | links | count | mean | worst (link) | over 1 dB | warned")
+    print("estimator | links | count | of all together | mean | worst (link) | over 1 dB | warned")
     for (name, group), values in sorted(rows.items()):
-        excess, warned, links = np.array(values).T
+        own, peer, warned, links = np.array(values).T
+        excess = own - peer
+        together = 10 * np.log10((10 ** (own / 10)).sum() / (10 ** (peer / 10)).sum())
         print(
-            f"{name} | {group} | {len(excess)} | {excess.mean():+.2f} | {excess.max():+.2f} "
-            f"({links[excess.argmax()]:.0f}) | {(~(excess <= 1)).sum()} | {warned.mean():.1%}"
+            f"{name} | {group} | {len(excess)} | {together:+.2f} | {excess.mean():+.2f} | "
+            f"{excess.max():+.2f} ({links[excess.argmax()]:.0f}) | {(~(excess <= 1)).sum()} | {warned.mean():.1%}"
         )
 
 

@@ -29,7 +29,7 @@ class State(NamedTuple):
     from_symbols: Message
     surprise: Tensor  # of the cells; see `cells.Update`
     distortion: Tensor  # δ, [B, S, 1, K]; a slot has one for all its symbols
-    model_error: Tensor  # a variance like that of `to_adc`; see `distortion.model_error`
+    model_error: Tensor  # on a slot, a variance like that of `to_adc`; see `distortion.model_error`
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
     link: LinkEstimate | None  # for a slot
@@ -102,7 +102,7 @@ class MessagePassing(Unrolled):
             s = s._replace(distortion=self.distortion_block(p, s))
         adc, from_symbols = self.adc_block(p, s, v), _on_data(p, self.symbol_block(p, s, v))
 
-        if self.guard:
+        if self.guard and p.given is not None:
             s = s._replace(model_error=distortion.model_error(s.model_error, adc, s.distortion))
 
         # The surer of the old and the new message counts more; for symbols, a little.

@@ -34,7 +34,7 @@ def warn_of_misfits(distortion: Tensor, observation: Observation | Slot) -> None
         named, link = observation.constellation, observation.link.batch_shape
         sizes = [1] * (distortion.ndim - 1 - len(link)) + list(link)
         for axis in (axis for axis, size in enumerate(sizes) if size == 1):
-            distortion = distortion.mean(axis, keepdim=True)  # over the symbols of a link
+            distortion = distortion.median(axis, keepdim=True).values  # over the symbols of a link
     astray = misfits(distortion, constellations_of(named)).reshape(-1, count).any(0)
     if users := [f"user {user}" for user in astray.nonzero()[:, 0].tolist()]:
         warnings.warn(

@@ -66,10 +66,11 @@ def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Te
 
 
 def model_error(old: Tensor, adc: Update, distortion: Tensor) -> Tensor:
-    """The variance of what no symbols explain, such as wrong pilots or power outside the band.
+    """The variance of what no symbols explain, such as an amplifier's power outside the band.
 
     Cells that take the model's word for it put each sample on an edge. Once some δ has shown that
-    the model is wrong, this grows until they are no longer surprised.
+    the model is wrong, this grows until they are no longer surprised. On the single symbol of an
+    observation it would hide more misfit from δ than it cures.
     """
     excess = (adc.surprise - 1 - USUAL_EXCESS).clamp_max(4)
     new = (old + excess * 2 * adc.deviation.square()).clamp_min(0)
