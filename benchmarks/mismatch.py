@@ -109,7 +109,8 @@ def main() -> None:
         together = 10 * np.log10((10 ** (own / 10)).sum() / (10 ** (peer / 10)).sum())
         print(
             f"{name} | {group} | {len(excess)} | {together:+.2f} | {excess.mean():+.2f} | "
-            f"{excess.max():+.2f} ({links[excess.argmax()]:.0f}) | {(~(excess <= 1)).sum()} | {warned.mean():.1%}"
+            f"{excess.max():+.2f} ({links[excess.argmax()]:.0f}) | "
+            f"{(~(excess <= 1)).sum()} | {warned.mean():.1%}"
         )
 
 
