@@ -102,8 +102,10 @@ def test_right_links_lose_little_and_get_no_warning(name):
             run(e, truth, heard) for e in (estimator, without_guard(estimator))
         )
         assert not warned
-        costs.append(own - bare)
-    assert np.mean(costs) < 0.1
+        costs.append((own, bare))
+    own, bare = 10 * np.log10((10 ** (np.array(costs) / 10)).sum(0))
+    assert own < bare + 0.1
+    assert np.median(np.diff(costs)) == 0
 
 
 @pytest.mark.parametrize("true", [0.0, 0.03, 0.1])
