@@ -1,6 +1,7 @@
 """Unfolded ADMM receivers for cell-free massive MIMO-OFDM with low-resolution ADCs."""
 
 from unfolded_admm.captures.consistency.check import check_consistency
+from unfolded_admm.detection import detect
 from unfolded_admm.estimators import UnfoldedADMM
 from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -17,6 +18,7 @@ __all__ = [
     "__version__",
     "check_consistency",
     "codec",
+    "detect",
     "load",
     "save",
 ]

@@ -1,7 +1,16 @@
-"""Detection at the central unit, from decoded signals and channels alone."""
+"""Detection at the central unit, from what crossed the fronthaul."""
 
 from unfolded_admm.detection.calibration import Calibration, Calibrator
 from unfolded_admm.detection.detectors import expectation_propagation, lmmse
 from unfolded_admm.detection.network import Network, Statistics
+from unfolded_admm.detection.reports import detect
 
-__all__ = ["Calibration", "Calibrator", "Network", "Statistics", "expectation_propagation", "lmmse"]
+__all__ = [
+    "Calibration",
+    "Calibrator",
+    "Network",
+    "Statistics",
+    "detect",
+    "expectation_propagation",
+    "lmmse",
+]

@@ -176,7 +176,8 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
 
         def project_symbols(values: Tensor) -> Tensor:
             seen = Message(values, temperature.expand(values.shape))
-            return v["symbol_gain"] * p.channel.data * symbols.posterior(seen, p.constellation).mean
+            belief = symbols.posterior(seen, p.constellation, p.prior)
+            return v["symbol_gain"] * p.channel.data * belief.mean
 
         return Step(
             rho_1=v["rho_cells"],

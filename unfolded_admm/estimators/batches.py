@@ -19,10 +19,13 @@ def batch_of(observation: Observation | Slot) -> Observations | Slots:
 
 
 def estimate(
-    solve: Callable[[Problem], Result], observation: Observation | Slot, trust_channel: bool = False
+    solve: Callable[[Problem], tuple[Problem, Result]],
+    observation: Observation | Slot,
+    trust_channel: bool = False,
 ) -> Estimate:
+    """`solve` returns the problem too, since a decoder may have changed its prior."""
     batch = batch_of(observation)
-    chunks = [batch.read_out(p, solve(p)) for p in batch.problems(trust_channel)]
+    chunks = [batch.read_out(*solve(p)) for p in batch.problems(trust_channel)]
     fields: dict[str, Any] = {name: batch.join([c[name] for c in chunks]) for name in chunks[0]}
     if "evidence" in fields:
         fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))

@@ -128,7 +128,13 @@ class MessagePassing(Unrolled):
     def result(self, p: Problem, s: State) -> Result:
         seen = distortion.to_points(s.to_symbols, s.distortion)
         learned = s.distortion if self.guard else None
-        return Result(s.signal, s.symbols, s.from_adc, seen, s.link, learned)
+        result = Result(s.signal, s.symbols, s.from_adc, seen, s.link, learned)
+        if p.given is None:
+            return result
+        undecided = symbols.before_hearing(s.symbols, p.constellation, p.prior)
+        undecided = _on_data(p, distortion.from_points(undecided, s.distortion))
+        fit = self.linear_block(s.channel, s.from_adc, undecided, Values())
+        return result._replace(by_linear=distortion.to_points(fit.to_symbols, s.distortion))
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)
@@ -191,7 +197,7 @@ class MessagePassing(Unrolled):
 
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
-        return symbols.posterior(seen, p.constellation)
+        return symbols.posterior(seen, p.constellation, p.prior)
 
 
 def _least_distortion(p: Problem) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 
 from unfolded_admm.estimators.batches import estimate
-from unfolded_admm.estimators.blocks import linear
+from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
@@ -21,13 +21,24 @@ class BussgangLMMSE(Estimator, name="lmmse"):
     """
 
     def forward(self, observation: Observation | Slot) -> Estimate:
-        return estimate(solve, observation)
+        return estimate(lambda p: (p, solve(p)), observation)
 
 
 def solve(p: Problem) -> Result:
     c = p.channel
     adc = bussgang(p.levels[..., None, :, :], p.thresholds[..., None, :, :], p.input_power)
     y, w = (p.y - (1 + 1j) * adc.offset) / adc.gain, adc.distortion_power + c.noise_power
+    if p.prior is not None:
+        return _with_cancellation(p, Message(y, w))
     update = linear.Solver.of(c, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)
     return Result(signal, x, Message(y, w), update.unbiased(x), p.link)
+
+
+def _with_cancellation(p: Problem, from_adc: Message) -> Result:
+    """The MMSE-PIC of Studer, Fateh and Seethaler: the filter starts from the prior's moments."""
+    like = p.y.new_zeros(*p.y.shape[:2], *p.channel.response.shape[-3::2])
+    mean, variance = symbols.before_hearing(like, p.constellation, p.prior)
+    data = p.channel.data
+    fit = linear.extrinsic(p.channel, from_adc, Message(mean * data, variance * data + 1e-7))
+    return Result(fit.signal, fit.symbols, from_adc, fit.to_symbols, p.link)

@@ -35,6 +35,7 @@ class Problem(NamedTuple):
     input_power: Tensor  # at each ADC, [B, 1, 1, N]
     given: Given | None = None  # for a slot, what the receiver is told
     link: LinkEstimate | None = None  # and what the pilots tell
+    prior: Tensor | None = None  # and a decoder's LLRs, [B, S, D, K, bits]
 
 
 class Result(NamedTuple):
@@ -46,6 +47,7 @@ class Result(NamedTuple):
     to_symbols: Message | None  # the symbols without their prior; a slot's LLRs come from it
     link: LinkEstimate | None
     distortion: Tensor | None = None  # [B, S or 1, 1, K], where the guard is on
+    by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
 
 
 def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:

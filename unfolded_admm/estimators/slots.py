@@ -1,6 +1,6 @@
 """A slot as the blocks see it, and their results as a `SlotEstimate`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -13,10 +13,14 @@ from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellations_of
+from unfolded_admm.phy.frame import SUREST
+from unfolded_admm.phy.observation import Evidence
 from unfolded_admm.phy.quantisers import bussgang
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
+
+Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
 
 
 class Slots:
@@ -31,7 +35,7 @@ class Slots:
         slot, given = self._slot, _given(self._slot)
         count, bins, antennas = slot.samples.shape[-3:]
         size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1]) // count
-        flat = slot[None][torch.ones(1, *self.shape, dtype=torch.bool)]
+        flat = _flat(slot)
         for first in range(0, self.shape.numel(), max(1, size)):
             p = _problem_of(flat[first : first + max(1, size)], given)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
@@ -49,24 +53,22 @@ class Slots:
         given, link, evidence = p.given, result.link, result.evidence
         assert given is not None
         assert link is not None
-        assert result.to_symbols is not None
 
-        def on_grid(values: Tensor) -> Tensor:
-            grid = values.new_zeros(*p.y.shape[:3], *values.shape[3:])
-            grid = grid.index_copy(2, given.bins, values)
-            return grid * given.data.view(*given.data.shape, *[1] * (values.ndim - 4))
-
-        first_turns = phases.turn(link.phases.angles(given.clock)[:, :1, None])
         # What the users' slopes share is part of the offset too.
         power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
-        shares = power / power.sum(-1, keepdim=True)
+        slope = (link.phases.weights[..., 1] * power).sum(-1) / power.sum(-1)
+        angles = link.phases.angles(given.clock) - slope[:, None, None] * given.clock.shapes[:, 1:2]
+        gain = p.scale / _amplitudes(given)
+        unknown = link.error + power[:, None] * link.phases.variance.mean(1, keepdim=True)
         fields = {
             "signal": self.signal(p, result.signal, link),
-            "symbols": on_grid(result.symbols) * _amplitudes(given),
-            "llr": on_grid(symbols.llr(result.to_symbols, p.constellation)),
-            "response": link.response * first_turns * p.scale / _amplitudes(given),
+            "symbols": _on_grid(p, result.symbols) * _amplitudes(given),
+            "llr": llr_of(p, result),
+            "response": link.response * phases.turn(angles[:, :1, None]) * gain,
+            "response_error": unknown * gain[:, 0].square(),
+            "phases": angles - angles[:, :1],
             "noise_power": (link.noise_power * p.scale**2)[:, 0, 0],
-            "frequency_offset": link.phases.offset + (link.phases.weights[..., 1] * shares).sum(-1),
+            "frequency_offset": link.phases.offset + slope,
             "dc": (link.dc * p.scale)[:, 0, 0],
         }
         if evidence is not None:
@@ -75,6 +77,50 @@ class Slots:
         if result.distortion is not None:
             fields["distortion"] = result.distortion[:, 0, 0]
         return fields
+
+
+def llr_of(p: Problem, result: Result) -> Tensor:
+    """[B, S, M, K, bits]."""
+    assert result.to_symbols is not None
+    llr = symbols.hedged_llr(result.to_symbols, result.by_linear, p.constellation, p.prior)
+    return _on_grid(p, llr)
+
+
+def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:
+    """The spectrum over the Bussgang gain, with the ADC's distortion counted as noise."""
+    flat = _flat(slot)
+    power = _input_power(flat, _given(flat))
+    adc = bussgang(slot.adc_levels, slot.adc_thresholds, power.view(*slot.batch_shape, -1))
+    gain, offset, dc, variance = (
+        v[..., None, None, :]
+        for v in (adc.gain, adc.offset, estimate.dc, adc.distortion_power + estimate.noise_power)
+    )
+    signal = ofdm.to_frequency((slot.samples - (1 + 1j) * offset) / gain - dc)
+    return Evidence(signal, variance.expand_as(signal.real[..., :1, :]))
+
+
+def _flat(slot: Slot) -> Slot:
+    return slot[None][torch.ones(1, *slot.batch_shape, dtype=torch.bool)]
+
+
+def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
+    """The problem with the prior that `decoder` makes of the result's LLRs."""
+    assert p.given is not None
+    llr = llr_of(p, result)
+    prior = decoder(llr)
+    if not isinstance(prior, Tensor) or prior.shape != llr.shape or prior.isnan().any():
+        raise ValueError(
+            f"decoder gave {getattr(prior, 'shape', type(prior).__name__)} for LLRs of shape "
+            f"{tuple(llr.shape)}. Return its extrinsic LLRs in that shape, without NaN."
+        )
+    return p._replace(prior=prior.to(llr)[:, :, p.given.bins].clamp(-SUREST, SUREST))
+
+
+def _on_grid(p: Problem, values: Tensor) -> Tensor:
+    """[B, S, D, K, ...] to [B, S, M, K, ...], and zero where there is no data."""
+    assert p.given is not None
+    grid = values.new_zeros(*p.y.shape[:3], *values.shape[3:]).index_copy(2, p.given.bins, values)
+    return grid * p.given.data.view(*p.given.data.shape, *[1] * (values.ndim - 4))
 
 
 def _given(slot: Slot) -> Given:
@@ -130,6 +176,7 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
         input_power=power,
         given=given,
         link=link,
+        prior=None if slot.prior is None else slot.prior[:, :, given.bins],
     )
 
 
@@ -141,8 +188,8 @@ def _input_power(slot: Slot, given: Given) -> Tensor:
     if slot.adc_levels.shape[-1] > 2 or slot.response is None:
         return suited
     # Signs may be of any size, so a known channel gives the level.
-    sent = (ofdm.power(given.pilots) + given.data).mean(1) * _amplitudes(given).square()
-    power = (ofdm.power(slot.response) * sent[:, :, None]).sum(-1).mean(1)
+    sent = (ofdm.power(slot.frame.pilots) + given.data * _amplitudes(given).square()).mean(-3)
+    power = (ofdm.power(slot.response) * sent[..., None, :]).sum(-1).mean(1)
     power = power + (_NOISE_GUESS * power if slot.noise_power is None else slot.noise_power)
     largest = power.amax(-1, keepdim=True)
     return torch.where(largest > 0, power + 1e-6 * largest, suited)

@@ -1,6 +1,5 @@
 """What all iterative estimators share: the loop over chunks and layers."""
 
-from collections import deque
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ from unfolded_admm.estimators.learning.coverage import Coverage, warn_if_outside
 from unfolded_admm.estimators.misfit import warn_of_misfits
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
+from unfolded_admm.estimators.slots import Decoder, with_decoded
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot
@@ -38,9 +38,21 @@ class Unrolled(Estimator):
     def result(self, p: Problem, s: Any) -> Result:
         raise NotImplementedError
 
-    def forward(self, observation: Observation | Slot) -> Estimate:
-        def solve(p: Problem) -> Result:
-            return self.result(p, deque(self._states(p), 1).pop())
+    def forward(
+        self, observation: Observation | Slot, decoder: Decoder | None = None, every: int = 4
+    ) -> Estimate:
+        """On a slot, `decoder` runs after every `every` layers, and gives the next ones' prior."""
+        check_count("every", every)
+        if decoder is not None and not (isinstance(observation, Slot) and callable(decoder)):
+            raise ValueError("decoder must be a function of a Slot's LLRs. Pass both, or neither.")
+
+        def solve(p: Problem) -> tuple[Problem, Result]:
+            s = self.start(p)
+            for index in range(self.layers):
+                if decoder is not None and index and index % every == 0:
+                    p = with_decoded(p, self.result(p, s), decoder)
+                s = self.layer(p, s, index)
+            return p, self.result(p, s)
 
         result = estimate(solve, observation, self.trusts_channel)
         if self.trained_on is not None and not self.training:

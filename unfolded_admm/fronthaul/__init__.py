@@ -3,11 +3,13 @@
 import inspect
 from typing import Any
 
+from unfolded_admm.fronthaul import oran
 from unfolded_admm.fronthaul.base import CODECS, Codec, Coded
 from unfolded_admm.fronthaul.bfp import BlockFloatingPoint
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.lloyd_max import LloydMax
 from unfolded_admm.fronthaul.packet import PacketError
+from unfolded_admm.fronthaul.reports import report
 from unfolded_admm.fronthaul.transform import Transform
 
 __all__ = [
@@ -19,13 +21,15 @@ __all__ = [
     "Reader",
     "Transform",
     "codec",
+    "oran",
+    "report",
 ]
 
 
 def codec(name: str, bits: float = 2, **options: Any) -> Codec:
     """The codec "lloyd_max", "bfp", "transform" or a subclass's name, at `bits` per real dimension.
 
-    Options: `fitted` for "lloyd_max"; `aim` and `symbols` for "transform".
+    Options: `fitted` for "lloyd_max"; `truncate` for "bfp"; `aim` and `symbols` for "transform".
     """
     if not isinstance(name, str) or name not in CODECS:
         raise ValueError(f"codec {name!r} is unknown. Choose from {', '.join(CODECS)}.")

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.fronthaul import fingerprint
+from unfolded_admm.fronthaul import fingerprint, slots
 from unfolded_admm.fronthaul.bits import Reader, pack
 from unfolded_admm.fronthaul.packet import (
     CODEC_NAMES,
@@ -19,8 +19,10 @@ from unfolded_admm.fronthaul.packet import (
     parse,
 )
 from unfolded_admm.phy import checks
+from unfolded_admm.phy.frame import Frame as SlotFrame
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Estimate
+from unfolded_admm.phy.slot import Slot
 
 _CHUNK_VALUES = 1 << 13  # complex values coded at once, to bound memory and stay in cache
 CODECS: dict[str, type["Codec"]] = {}
@@ -35,6 +37,14 @@ class Coded(NamedTuple):
     signal: Tensor  # complex [B, D, N]
     basis: Tensor | None = None  # [B, ...], a transform that both ends must have derived alike
 
+    def check_fits(self, room: int) -> None:
+        used, side = int(self.widths[0].sum()), int(self.side)
+        if used > room or (self.widths > 16).any() or not 0 <= side < 1 << SIDE_BITS:
+            raise ValueError(
+                f"write gave {used} bits and the side value {side}. A packet holds payload_bits = "
+                f"{room}, in fields of at most 16 bits, and a side value below 2 ** {SIDE_BITS}."
+            )
+
 
 class Codec(ABC):
     """Turns an estimate into bytes and back.
@@ -45,6 +55,8 @@ class Codec(ABC):
 
     name: ClassVar[str]
     bits: float
+    # Whether `write` keeps within `room`. If not, a slot's channel comes on top of the rate.
+    makes_room: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -52,8 +64,10 @@ class Codec(ABC):
         if "name" in vars(cls) and not (cls.name in CODEC_NAMES and cls.name in CODECS):
             CODECS[cls.name] = cls
 
-    def __call__(self, estimate: Estimate, observation: Link) -> Tensor:
-        """What `decode` would return, complex [..., D, N], for any batch axes."""
+    def __call__(self, estimate: Estimate, observation: Link | Slot) -> Any:
+        """What `decode` would return, for any batch axes."""
+        if isinstance(observation, Slot):
+            return slots.across(self, estimate, observation)
         signal, symbols, batch = self._inputs(estimate, observation)
         link = _flattened(observation, batch)
         step = max(1, _CHUNK_VALUES // signal[0].numel())
@@ -61,22 +75,26 @@ class Codec(ABC):
         decoded = [self._code(signal, symbols, link, rows).signal.to(signal) for rows in chunks]
         return torch.cat(decoded).reshape(*batch, *signal.shape[1:])
 
-    def encode(self, estimate: Estimate, observation: Link) -> bytes:
-        """The packet of one access point and OFDM symbol."""
+    def encode(self, estimate: Estimate, observation: Link | Slot) -> bytes:
+        """The packet of one access point, for a slot or for an observation's one OFDM symbol."""
+        if isinstance(observation, Slot):
+            return slots.encode(self, estimate, observation)
         signal, symbols, batch = self._inputs(estimate, observation)
         _check_single("estimate or observation", batch)
         link = _flattened(observation, batch)
         coded = self._code(signal, symbols, link, slice(1))
-        _check_fits(coded, self.payload_bits(link))
+        coded.check_fits(self.room(link))
         features = fingerprint.features(_in_float64(link)[0], coded.basis)
         payload = pack(coded.values[0], coded.widths[0], self._payload_bytes(link))
         frame = Frame(self.name, fingerprint.choose_grids(features), int(coded.side), payload)
         return frame.to_bytes(self._context(link, coded, fingerprint.cells(features, frame.grids)))
 
-    def decode(self, packet: bytes, link: Link) -> Tensor:
-        """The signal, complex [D, N], in the precision of `link`. Raises `PacketError`."""
+    def decode(self, packet: bytes, link: Link | SlotFrame) -> Any:
+        """A `Report` for a slot's frame, or the signal [D, N] for a link. Raises `PacketError`."""
         if not isinstance(packet, bytes | bytearray | memoryview):
             raise PacketError(f"packet is a {type(packet).__name__}. Pass the bytes from encode.")
+        if isinstance(link, SlotFrame):
+            return slots.SlotFormat(self, link).decode(bytes(packet))
         _check_link("link", link)
         _check_single("link", link.batch_shape)
         packet = bytes(packet)
@@ -93,8 +111,11 @@ class Codec(ABC):
             )
         return coded.signal[0].to(link.channel.dtype)
 
-    def packet_bytes(self, link: Link) -> int:
-        """The length of every packet on this link, header included."""
+    def packet_bytes(self, link: Link | Slot) -> int:
+        """The length of every packet on this link or of this slot, header included."""
+        if isinstance(link, Slot):
+            first = link[(0,) * len(link.batch_shape)]
+            return slots.SlotFormat(self, first.frame).packet_bytes(link.samples.shape[-1])
         return HEADER_BYTES + self._payload_bytes(link)
 
     def _payload_bytes(self, link: Link) -> int:
@@ -103,6 +124,10 @@ class Codec(ABC):
     def payload_bits(self, link: Link) -> int:
         """The room in a packet. By default, `bits` for each real dimension."""
         return math.floor(2 * link.antennas * len(link.data_subcarriers) * self.bits)
+
+    def room(self, link: Link) -> int:
+        """`payload_bits`, less what a slot's channel has taken."""
+        return self.payload_bits(link) - (link.reserved if isinstance(link, slots.SlotLink) else 0)
 
     def _source(self, estimate: Estimate) -> Tensor:
         return estimate.signal
@@ -168,18 +193,11 @@ def check_switch(name: str, value: object) -> None:
         raise ValueError(f"{name} is {value!r}. Use True or False.")
 
 
-def _check_fits(coded: Coded, room: int) -> None:
-    used, side = int(coded.widths[0].sum()), int(coded.side)
-    if used > room or (coded.widths > 16).any() or not 0 <= side < 1 << SIDE_BITS:
-        raise ValueError(
-            f"write gave {used} bits and the side value {side}. A packet holds payload_bits = "
-            f"{room}, in fields of at most 16 bits, and a side value below 2 ** {SIDE_BITS}."
-        )
-
-
 def _check_link(name: str, link: object) -> None:
     if not isinstance(link, Link):
-        raise ValueError(f"{name} is a {type(link).__name__}. Pass an Observation or its link.")
+        raise ValueError(
+            f"{name} is a {type(link).__name__}. Pass an Observation or its link, or a Slot to encode and its frame to decode."
+        )
 
 
 def _check_single(name: str, batch: torch.Size) -> None:

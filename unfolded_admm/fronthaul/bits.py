@@ -18,11 +18,13 @@ class Reader:
 
     def __init__(self, payload: bytes) -> None:
         self._digits = np.unpackbits(np.frombuffer(payload, np.uint8))
+        self.taken = 0  # bits
 
     def take(self, widths: Tensor) -> Tensor:
         """One field for each of `widths`, in its shape. Past the end, all bits are zero."""
         present = _present(widths.flatten())
-        count = present.sum()
+        count = int(present.sum())
+        self.taken += count
         taken, self._digits = self._digits[:count], self._digits[count:]
         digits = np.zeros(present.shape, np.int64)
         digits[present] = np.pad(taken, (0, count - len(taken)))

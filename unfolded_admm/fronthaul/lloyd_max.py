@@ -6,11 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from unfolded_admm.fronthaul.allocation import levels_of, quantise
 from unfolded_admm.fronthaul.base import Codec, Coded, check_switch, whole_bits
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.scale import SCALE_BITS, in_units_of, scale_code, scale_value
 from unfolded_admm.phy.link import Link
-from unfolded_admm.phy.quantisers import MAX_BITS, fit_positive_levels, lloyd_max, midpoints
+from unfolded_admm.phy.quantisers import MAX_BITS, fit_positive_levels, midpoints
 
 _LEVEL_BITS = 7  # a fitted level, as a fraction of the top one
 _FIT_ITERATIONS = 20
@@ -22,9 +23,11 @@ class LloydMax(Codec):
 
     With `fitted`, a block gets a symmetric codebook of its own where that lowers its error. The
     codebook is paid for within the rate: for each of its bits, one value goes with a bit less.
+    So is a slot's channel.
     """
 
     name: ClassVar[str] = "lloyd_max"
+    makes_room: ClassVar[bool] = True
     bits: int
     fitted: bool = False
 
@@ -35,9 +38,9 @@ class LloydMax(Codec):
     def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
         parts = torch.view_as_real(signal).flatten(1)
         code = scale_code(parts.square().mean(-1).sqrt(), link)
-        cells = lloyd_max(self.bits).index(in_units_of(scale_value(code, link), parts))
+        cells = quantise(in_units_of(scale_value(code, link), parts), self._gaussian_widths(link))
         gaussian = self._gaussian(code, cells, link)
-        if not self.fitted or self._codebook_bits > parts.shape[-1]:
+        if not self.fitted or self._shortened(link) > parts.shape[-1]:
             return gaussian
         fitted = self._fit(parts, link)
         errors = [
@@ -50,27 +53,32 @@ class LloydMax(Codec):
     def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
         count = 2 * link.antennas * len(link.data_subcarriers)
         if side >> SCALE_BITS:
-            values = reader.take(self._fitted_widths(count, side))
+            values = reader.take(self._fitted_widths(count, link))
             return self._with_codebook(side % (1 << SCALE_BITS), values, link)
-        return self._gaussian(side, reader.take(side.new_full((1, count), self.bits)), link)
+        return self._gaussian(side, reader.take(self._gaussian_widths(link)), link)
 
     @property
     def _inner_levels(self) -> int:
         """The positive levels below the top one, which is the header's scale."""
         return (1 << self.bits - 1) - 1
 
-    @property
-    def _codebook_bits(self) -> int:
-        return self._inner_levels * _LEVEL_BITS
+    def _shortened(self, link: Link) -> int:
+        """How many values go with a bit less, beside a fitted codebook."""
+        return self._inner_levels * _LEVEL_BITS + self.payload_bits(link) - self.room(link)
+
+    def _gaussian_widths(self, link: Link) -> Tensor:
+        """The room, spread evenly over the values: [1, 2 N D]."""
+        count = 2 * link.antennas * len(link.data_subcarriers)
+        ends = torch.arange(count + 1, device=link.channel.device) * self.room(link) // count
+        return ends.diff()[None]
 
     def _gaussian(self, code: Tensor, cells: Tensor, link: Link) -> Coded:
-        parts = (
-            lloyd_max(self.bits).levels.to(cells.device)[cells] * scale_value(code, link)[:, None]
-        )
+        widths = self._gaussian_widths(link).expand_as(cells)
+        parts = levels_of(cells, widths) * scale_value(code, link)[:, None]
         # Fields of no width stand in for the codebook.
         no_codebook = (self._inner_levels, 0)
         values = torch.nn.functional.pad(cells, no_codebook)
-        widths = torch.nn.functional.pad(torch.full_like(cells, self.bits), no_codebook)
+        widths = torch.nn.functional.pad(widths, no_codebook)
         return Coded(code, values, widths, _as_signal(parts, link))
 
     def _fit(self, parts: Tensor, link: Link) -> Coded:
@@ -79,7 +87,7 @@ class LloydMax(Codec):
         scale = scale_value(code, link)
         codebook = in_units_of(scale, positive[:, :-1]) * (1 << _LEVEL_BITS)
         codebook = codebook.long().clamp_max((1 << _LEVEL_BITS) - 1)
-        short, full = in_units_of(scale, parts).tensor_split([self._codebook_bits], 1)
+        short, full = in_units_of(scale, parts).tensor_split([self._shortened(link)], 1)
         cells = [
             torch.searchsorted(midpoints(levels), group.contiguous(), right=True)
             for levels, group in zip(_levels(codebook), (short, full), strict=True)
@@ -88,16 +96,16 @@ class LloydMax(Codec):
 
     def _with_codebook(self, code: Tensor, values: Tensor, link: Link) -> Coded:
         inner = self._inner_levels
-        codebook, short, full = values.tensor_split([inner, inner + self._codebook_bits], 1)
+        codebook, short, full = values.tensor_split([inner, inner + self._shortened(link)], 1)
         coarse, fine = _levels(codebook)
         parts = torch.cat([coarse.gather(1, short), fine.gather(1, full)], 1)
         signal = _as_signal(parts * scale_value(code, link)[:, None], link)
-        widths = self._fitted_widths(parts.shape[1], code).expand_as(values)
+        widths = self._fitted_widths(parts.shape[1], link).expand_as(values)
         return Coded(code + (1 << SCALE_BITS), values, widths, signal)
 
-    def _fitted_widths(self, count: int, like: Tensor) -> Tensor:
-        widths = like.new_full((1, self._inner_levels + count), self.bits)
-        widths[:, : self._inner_levels + self._codebook_bits] -= 1
+    def _fitted_widths(self, count: int, link: Link) -> Tensor:
+        widths = link.data_subcarriers.new_full((1, self._inner_levels + count), self.bits)
+        widths[:, : self._inner_levels + self._shortened(link)] -= 1
         widths[:, : self._inner_levels] = _LEVEL_BITS
         return widths
 

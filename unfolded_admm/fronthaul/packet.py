@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from unfolded_admm.version import check_format_version
 
-VERSION = 1
+OF_OBSERVATION, OF_SLOT = 1, 2  # the versions of the format
+VERSION = OF_SLOT
 HEADER_BYTES = 8
 SIDE_BITS = 20
 CODEC_NAMES = ("lloyd_max", "bfp", "transform")
@@ -21,10 +22,11 @@ class Frame(NamedTuple):
     grids: int  # of the link's fingerprint
     side: int  # `SIDE_BITS` bits for the codec's own use
     payload: bytes
+    version: int = OF_OBSERVATION
 
     def to_bytes(self, context: bytes) -> bytes:
         """`context` is not sent, but the receiver must come up with the same."""
-        first = VERSION << 4 | _number(self.codec)
+        first = self.version << 4 | _number(self.codec)
         if self.codec not in CODEC_NAMES:
             context += self.codec.encode()
         head = bytes([first]) + (self.grids << SIDE_BITS | self.side).to_bytes(3)
@@ -32,7 +34,7 @@ class Frame(NamedTuple):
         return head + seal + bytes([crc8(head + seal + self.payload)]) + self.payload
 
 
-def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
+def parse(packet: bytes, codec: str, payload_bytes: int, expected: int = OF_OBSERVATION) -> Frame:
     """Make every check that needs no context."""
     if len(packet) < HEADER_BYTES:
         raise PacketError(
@@ -44,7 +46,14 @@ def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
     check_format_version(
         "packet" if intact else "packet is corrupted, or it", version, VERSION, PacketError
     )
-    known = version == VERSION and (kind < len(CODEC_NAMES) or kind == _OWN_CODEC)
+    if intact and version and version != expected:
+        kind_of, cure = (
+            ("a slot", "slot.frame")
+            if version == OF_SLOT
+            else ("an observation", "observation.link")
+        )
+        raise PacketError(f"packet is that of {kind_of}, or is corrupted. Decode it with {cure}.")
+    known = version == expected and (kind < len(CODEC_NAMES) or kind == _OWN_CODEC)
     if intact and known and kind != _number(codec):
         maker = "a user's own codec" if kind == _OWN_CODEC else f"the codec {CODEC_NAMES[kind]!r}"
         raise PacketError(
@@ -52,7 +61,9 @@ def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
         )
     if len(packet) != HEADER_BYTES + payload_bytes:
         cause = (
-            "was made with other bits or for another link" if intact else "is truncated or padded"
+            "was made with other bits or for another link or frame"
+            if intact
+            else "is truncated or padded"
         )
         raise PacketError(
             f"packet has {len(packet)} bytes, not {HEADER_BYTES + payload_bytes}: it {cause}. "
@@ -61,7 +72,7 @@ def parse(packet: bytes, codec: str, payload_bytes: int) -> Frame:
     if not (intact and known):
         raise PacketError("packet is corrupted: its checksum is wrong. Have it sent again.")
     grids, side = divmod(int.from_bytes(packet[1:4]), 1 << SIDE_BITS)
-    return Frame(codec, grids, side, packet[HEADER_BYTES:])
+    return Frame(codec, grids, side, packet[HEADER_BYTES:], version)
 
 
 def _number(codec: str) -> int:

@@ -13,6 +13,7 @@ from unfolded_admm.fronthaul.base import Codec, Coded, check_switch
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.decisions import choose_users
 from unfolded_admm.fronthaul.modes import Modes, eigenmodes
+from unfolded_admm.fronthaul.slots import SlotLink
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.link import Link
@@ -51,6 +52,7 @@ class Transform(Codec):
     """
 
     name: ClassVar[str] = "transform"
+    makes_room: ClassVar[bool] = True
     bits: float
     aim: str = "nmse"
     symbols: bool = True
@@ -76,14 +78,17 @@ class Transform(Codec):
         signal = signal / unit
         sent = torch.zeros_like(response[:, 0, 0], dtype=torch.bool)
         labels = torch.zeros_like(response[:, :, 0], dtype=torch.long)
-        budget = self.payload_bits(link) - link.users
+        budget = self.room(link) - link.users
         if self.symbols and symbols is not None and budget > 0:
             constellation = constellation_named(link.constellation)
             extrinsic = self.aim == "detection"
             sent, labels = choose_users(signal, symbols, response, constellation, budget, extrinsic)
         decided = _decided(response, sent, labels, link)
         remainder = signal - decided
-        plan = self._safe_plan(remainder, response * ~sent[:, None, None], self._pairs(sent, link))
+        variants = 1 if isinstance(link, SlotLink) else VARIANTS  # a slot's channel is not rounded
+        plan = self._safe_plan(
+            remainder, response * ~sent[:, None, None], self._pairs(sent, link), variants
+        )
         parts = torch.view_as_real(_rotated(remainder, plan.vectors))
         cells = quantise(parts / plan.deviation, plan.bits)
         return _coded(sent, labels, cells, plan, decided, unit, link)
@@ -101,9 +106,11 @@ class Transform(Codec):
     def _pairs(self, sent: Tensor, link: Link) -> Tensor:
         """The bits left for the remainder [B], in pairs: real and imaginary parts go alike."""
         spent = sent.any(-1) * link.users + _label_widths(sent, link).sum((1, 2))
-        return (self.payload_bits(link) - spent).clamp_min(0) // 2
+        return (self.room(link) - spent).clamp_min(0) // 2
 
-    def _safe_plan(self, remainder: Tensor, response: Tensor, pairs: Tensor) -> _Plan:
+    def _safe_plan(
+        self, remainder: Tensor, response: Tensor, pairs: Tensor, variants: int
+    ) -> _Plan:
         """For each block the first variant that is safe against rounding, or else the safest."""
 
         def attempt(rows: Tensor, variant: int) -> _Plan:
@@ -113,7 +120,7 @@ class Transform(Codec):
             return self._plan(modes, code, pairs[rows], variant)
 
         best = attempt(torch.arange(len(pairs), device=pairs.device), 0)
-        for variant in range(1, VARIANTS):
+        for variant in range(1, variants):
             rows = (best.margin < 1).nonzero()[:, 0]
             if not len(rows):
                 break

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import checks, ofdm
-from unfolded_admm.phy.constellations import Told
+from unfolded_admm.phy.constellations import Told, constellations_of
 
 _CHECK_SNR = 1e4  # of a pilot; high, so that only what the pattern hides stays unknown
+SUREST = 50.0  # a prior LLR; larger ones would swallow the samples' word in float32
 _MOST_UNKNOWN = 0.1  # of a user's channel power
 
 
@@ -38,6 +39,12 @@ class Frame:
     def __repr__(self) -> str:
         symbols, bins, users = self.pilots.shape[-3:]
         return f"Frame(S={symbols}, M={bins}, K={users}, constellation={self.constellation!r:.60})"
+
+
+def in_frequency_order(mask: Tensor) -> Tensor:
+    """The flat places in `mask` [S, M], symbol by symbol and from the lowest frequency up."""
+    places = torch.arange(mask.numel(), device=mask.device).view(mask.shape)
+    return torch.fft.fftshift(places, -1)[torch.fft.fftshift(mask, -1)]
 
 
 def checked_data(value: Any, pilots: Tensor) -> Tensor:
@@ -82,6 +89,27 @@ def checked_delays(value: Any, prefix: int, bins: int) -> tuple[float, float]:
             f"ascending and less than the DFT size {bins} apart."
         )
     return ends[0].item(), ends[1].item()
+
+
+def checked_prior(value: Any, frame: Frame, batch: torch.Size, dtype: torch.dtype) -> Tensor | None:
+    """LLRs [*batch, S, M, K, B]. An infinite one stands for a known bit."""
+    if value is None:
+        return None
+    wanted = (*batch, *frame.pilots.shape[-3:], constellations_of(frame.constellation).bits)
+    prior = checks.numeric("prior", value)
+    if prior.dtype == torch.bool:
+        raise ValueError("prior holds bits. Pass their LLRs, log P(1) / P(0).")
+    fits = all(a in (1, b) for a, b in zip(prior.shape[::-1], wanted[::-1], strict=False))
+    if prior.shape[-4:] != wanted[-4:] or prior.ndim > len(wanted) or not fits:
+        raise ValueError(
+            f"prior has shape {tuple(prior.shape)}, but needs [..., S, M, K, B] = {wanted}, "
+            "like estimate.llr. Put 0 where there is no data or nothing is known."
+        )
+    if not prior.numel():
+        return None
+    prior = prior if prior.is_complex() else prior.to(dtype).clamp(-SUREST, SUREST)
+    prior = checks.checked("prior", prior, "SMKB", dtype, frame.data.device)
+    return (prior * frame.allocation[..., None]).expand(wanted)
 
 
 def check_pilots(frame: Frame) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_admm.phy import checks, frame, ofdm
 from unfolded_admm.phy.constellations import as_told
 from unfolded_admm.phy.frame import Frame
-from unfolded_admm.phy.observation import Estimate, Values
+from unfolded_admm.phy.observation import Estimate, Evidence, Values
 from unfolded_admm.phy.quantisers import midpoints
 
 
@@ -37,6 +37,7 @@ class Slot:
             it. By default its mean over the antennas is what the levels suit best.
         response: complex [..., M, N, K] at the slot's first sample, where the channel is known.
         taps: complex [..., R, N, K], in place of `response` = fft(taps, M).
+        prior: [..., S, M, K, B], a decoder's LLRs in the convention of `SlotEstimate.llr`.
     """
 
     samples: Tensor
@@ -47,10 +48,11 @@ class Slot:
     noise_power: Tensor | None  # [..., N]
     input_power: Tensor | None
     response: Tensor | None
+    prior: Tensor | None
 
     _BATCHED: ClassVar[list[str]] = [
         *("samples", "cells", "adc_levels", "adc_thresholds"),
-        *("noise_power", "input_power", "response"),
+        *("noise_power", "input_power", "response", "prior"),
     ]
 
     def __init__(
@@ -69,6 +71,7 @@ class Slot:
         input_power: Values | None = None,
         response: Values | None = None,
         taps: Values | None = None,
+        prior: Values | None = None,
     ) -> None:
         given = checks.numeric("samples", samples)
         real = checks.precision_of(given)
@@ -113,6 +116,7 @@ class Slot:
                 fitted("taps", taps, "RNK", y.dtype),
                 sizes["M"],
             ),
+            prior=frame.checked_prior(prior, schedule, batch, real),
         )
         self._check_powers()
         if self.response is None:
@@ -125,16 +129,16 @@ class Slot:
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes."""
         batch = self.batch_shape
-        rows = torch.arange(batch.numel(), device=self.samples.device).view(batch)[index]
-        places = np.unravel_index(rows.cpu().numpy(), batch or (1,))
-        where = tuple(torch.as_tensor(place, device=rows.device) for place in places)
-
-        def select(field: Tensor) -> Tensor:
-            return (field if batch else field[None])[where]
-
+        select = _selector(batch, index, self.samples.device)
         pilots = self.frame.pilots
         pilots = pilots if pilots.ndim == 3 else select(pilots.expand(*batch, -1, -1, -1))
         return self._mapped(select, replace(self.frame, pilots=pilots))
+
+    def with_prior(self, prior: Values | None) -> Self:
+        """A copy with another `prior`."""
+        result, real = copy.copy(self), self.adc_levels.dtype
+        vars(result)["prior"] = frame.checked_prior(prior, self.frame, self.batch_shape, real)
+        return result
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
@@ -180,6 +184,22 @@ class SlotEstimate(Estimate):
     noise_power: Tensor  # [..., N]
     frequency_offset: Tensor  # [...], in subcarrier spacings
     dc: Tensor  # complex [..., N], the DC offset
+    response_error: Tensor  # [..., N, K], the error power of `response` on a used bin
+    phases: Tensor  # [..., S, K], by which each user's channel has turned, beyond the offset
+
+    def __getitem__(self, index: Any) -> Self:
+        """Select along the batch axes, as `Slot` does."""
+        select = _selector(self.frequency_offset.shape, index, self.signal.device)
+        fields = {k: select(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        evidence = self.evidence and Evidence(*map(select, self.evidence))
+        return replace(self, **fields, evidence=evidence)
+
+
+def _selector(batch: torch.Size, index: Any, device: torch.device) -> Callable[[Tensor], Tensor]:
+    rows = torch.arange(batch.numel(), device=device).view(batch)[index]
+    places = np.unravel_index(rows.cpu().numpy(), batch or (1,))
+    where = tuple(torch.as_tensor(place, device=device) for place in places)
+    return lambda field: (field if batch else field[None])[where]
 
 
 def _expanded(

@@ -63,17 +63,23 @@ class SlotDrops:
         )
 
 
-def draw_slots(s: SlotScenario, taps: Tensor, weight: Tensor, stream: Stream) -> SlotDrops:
+def draw_slots(
+    s: SlotScenario, taps: Tensor, weight: Tensor, stream: Stream, bits: Tensor | None = None
+) -> SlotDrops:
     """Send a slot over each of the channels `taps` [B, L, R, N, K]."""
     drops, rng = len(taps), stream.rng
-    data = torch.zeros(s.symbols, s.dft_size, dtype=torch.bool)
-    data[:, s.data_bins()] = True
-    data[s.whole_pilot_symbols] = False
+    data = data_mask(s)
     pilots = _pilots(s, drops, rng)
     constellation = constellation_named(s.constellation)
     points = constellation.standard_tensor(taps)
     # Labels are scaled uniform values, so that every constellation sees the same noise.
     labels = torch.from_numpy(rng.random((drops, 1, int(data.sum()), s.users)) * len(points)).long()
+    if bits is not None:
+        if bits.shape != (wanted := (drops, *data.shape, s.users, constellation.bits)):
+            raise ValueError(
+                f"bits has shape {tuple(bits.shape)}. Pass [B, S, M, K, bits] = {wanted}."
+            )
+        labels = (bits[:, None, data].long() << torch.arange(constellation.bits).flip(0)).sum(-1)
     sent = pilots.clone()
     sent[:, :, data] = points.take(labels)
 
@@ -113,6 +119,14 @@ def draw_slots(s: SlotScenario, taps: Tensor, weight: Tensor, stream: Stream) ->
         input_power=power[:, :, 0, 0],
         noise_power=noise_power[:, :, 0, 0],
     )
+
+
+def data_mask(s: SlotScenario) -> Tensor:
+    """Bool [S, M]."""
+    data = torch.zeros(s.symbols, s.dft_size, dtype=torch.bool)
+    data[:, s.data_bins()] = True
+    data[s.whole_pilot_symbols] = False
+    return data
 
 
 def _pilots(s: SlotScenario, drops: int, rng: np.random.Generator) -> Tensor:

@@ -65,11 +65,11 @@ class Simulator:
         if self.importance > 1:
             raise ValueError(f"importance is {self.importance}. Use an exponent from 0 to 1.")
 
-    def draw_slots(self, drops: int, stream: Stream) -> SlotDrops:
-        """For a `SlotScenario`."""
+    def draw_slots(self, drops: int, stream: Stream, bits: Tensor | None = None) -> SlotDrops:
+        """For a `SlotScenario`. `bits` [B, S, M, K, bits a symbol] replace the random ones."""
         if not isinstance(self.scenario, SlotScenario):
             raise ValueError("scenario has no slots. Use a SlotScenario: paper_slot or nr_slot.")
-        return draw_slots(self.scenario, *self._channels(drops, stream), stream)
+        return draw_slots(self.scenario, *self._channels(drops, stream), stream, bits)
 
     def _channels(self, drops: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """Taps [B, L, R, N, K], and importance weights [B]."""

@@ -113,7 +113,9 @@ class Solver(NamedTuple):
         return Message(x / share, 1 / share - 1)
 
 
-def posterior(g: Tensor, r: Tensor, w: Tensor, prior: Message) -> Posterior:
+def posterior(
+    g: Tensor, r: Tensor, w: Tensor, prior: Message, loading: float = _LOADING
+) -> Posterior:
     """x ~ CN(b, Λ) given r = G x + CN(0, W), with W and Λ diagonal: x = b + gain (r - G b).
 
     gain = Λ Gᴴ (G Λ Gᴴ + W)⁻¹ = (Gᴴ W⁻¹ G + Λ⁻¹)⁻¹ Gᴴ W⁻¹, whichever inverse is the smaller.
@@ -122,13 +124,13 @@ def posterior(g: Tensor, r: Tensor, w: Tensor, prior: Message) -> Posterior:
     if g.shape[-2] < g.shape[-1]:
         weighted = lam[..., None] * g.mH
         covariance = g @ weighted
-        w = w + _LOADING * _diagonal(covariance).sum(-1, keepdim=True)
+        w = w + loading * _diagonal(covariance).sum(-1, keepdim=True)
         precision = _inverse(covariance, w)
         whitened = times(precision, error)
         return Posterior(times(weighted, whitened), w * whitened, weighted @ precision)
     weighted = g.mH * (1 / w)[..., None, :]
     gram = weighted @ g
-    gain = _inverse(gram, 1 / lam + _LOADING * _diagonal(gram)) @ weighted
+    gain = _inverse(gram, 1 / lam + loading * _diagonal(gram)) @ weighted
     move = times(gain, error)
     return Posterior(move, error - times(g, move), gain)
 
@@ -161,10 +163,16 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     odds = alpha / (1 - alpha).clamp_min(1e-4)
     to_adc = Message(from_adc.mean + (1 + gain * odds) * correction, odds * w)
 
-    leverage = (explained.sum(-2) / lam).clamp_min(1e-8)
-    variance = (1 - lam * leverage).clamp_min(1e-6) / leverage
-    to_symbols = Message(b + move * (1 / (lam * leverage)), variance)
-    return Fit(from_adc.mean + correction, b + move, to_adc, to_symbols, spectrum, fit.gain)
+    seen = to_symbols(g, fit._replace(move=move), from_symbols)
+    return Fit(from_adc.mean + correction, b + move, to_adc, seen, spectrum, fit.gain)
+
+
+def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -> Message:
+    """The posterior of each symbol, divided by its own prior."""
+    b, lam = prior
+    leverage = ((g * fit.gain.mT).real.sum(-2) / lam).clamp_min(least / 100)
+    variance = (1 - lam * leverage).clamp_min(least) / leverage
+    return Message(b + fit.move * (1 / (lam * leverage)), variance)
 
 
 def covariance(channel: Channel, fit: Fit, lam: Tensor) -> Tensor:

@@ -2,40 +2,41 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
 
-from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, Value
 from unfolded_admm.metrics import bits_of
 from unfolded_admm.phy.constellations import NAMES, Constellation, PerUser
 from unfolded_admm.phy.ofdm import power
 
 _LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
+_HEDGE = 0.15  # near the least cross-entropy on validation slots, from QPSK to 64-QAM
 
-In = TypeVar("In")
-Out = TypeVar("Out")
+Alphabet = Constellation | PerUser
+Block = TypeVar("Block", bound=Callable[..., Any])
 
 
-def _by_user(
-    block: Callable[[In, Constellation], Out],
-) -> Callable[[In, Constellation | PerUser], Out]:
-    """Let a block on values [..., K] take a constellation for each user."""
+def _by_user(block: Block) -> Block:
+    """Let a block on values [..., K], and on a prior [..., K, B], take a `PerUser`."""
 
     @wraps(block)
-    def for_each(values: Any, constellation: Constellation | PerUser) -> Any:
+    def for_each(values: Any, constellation: Alphabet, prior: Tensor | None = None) -> Any:
         if isinstance(constellation, Constellation):
-            return block(values, constellation)
-        results: list[Any] = list(map(block, _users(values), constellation.each))
+            return block(values, constellation, *([] if prior is None else [prior]))
+        priors = [] if prior is None else [prior.split(1, -2)]
+        results = list(map(block, _users(values), constellation.each, *priors))
         if isinstance(results[0], Message):
             return Message(*(torch.cat(parts, -1) for parts in zip(*results, strict=True)))
         return torch.cat(results, -1)
 
-    return for_each
+    return cast(Block, for_each)
 
 
 def _users(values: Any) -> list[Any]:
@@ -46,7 +47,7 @@ def _users(values: Any) -> list[Any]:
 
 
 @_by_user
-def nearest(values: Tensor, constellation: Constellation) -> Tensor:
+def nearest(values: Tensor, constellation: Any) -> Tensor:
     """The nearest level to each real and imaginary part: the b-update of Demir and Björnson.
 
     A tie gives the midpoint, so the start x = 0 gives b = 0. A user's points, which need not lie
@@ -68,25 +69,33 @@ def nearest(values: Tensor, constellation: Constellation) -> Tensor:
 
 
 @_by_user
-def posterior(seen: Message, constellation: Constellation) -> Message:
-    """Mean and variance of a symbol, with P(a) ∝ exp(-|seen.mean - a|² / seen.variance)."""
+def posterior(seen: Message, constellation: Any, prior: Tensor | None = None) -> Message:
+    """Mean and variance of a symbol, with P(a) ∝ exp(-|seen.mean - a|² / seen.variance) P₀(a).
+
+    P₀ is uniform, or that of independent bits with the LLRs `prior` [..., K, B].
+    """
     sharpness = 1 / seen.variance
     if constellation.gaussian:
         return Message(seen.mean / (1 + seen.variance), 1 / (1 + sharpness))
     if constellation.name == "qpsk":
-        parts = torch.view_as_real(seen.mean * (math.sqrt(2) * sharpness)).tanh()
-        mean = torch.view_as_complex(parts) * math.sqrt(0.5)
+        parts = torch.view_as_real(seen.mean * (math.sqrt(2) * sharpness))
+        parts = parts if prior is None else parts - prior[..., :2] / 2
+        mean = torch.view_as_complex(parts.tanh()) * math.sqrt(0.5)
         return Message(mean, (1 - power(mean)).clamp_min(0))
-    if constellation.separable:
-        real, imag = (
-            _posterior(part, sharpness, part.new_tensor(levels))
-            for part, levels in (
-                (seen.mean.real, constellation.real_levels),
-                (seen.mean.imag, constellation.imag_levels),
-            )
-        )
-        return Message(torch.complex(real.mean, imag.mean), real.variance + imag.variance)
-    return _posterior(seen.mean, sharpness, constellation.tensor(seen.mean))
+    beliefs = [_moments(part) for part in _parts(seen, constellation, prior)]
+    if len(beliefs) == 1:
+        return beliefs[0]
+    real, imag = beliefs
+    return Message(torch.complex(real.mean, imag.mean), real.variance + imag.variance)
+
+
+def before_hearing(like: Tensor, constellation: Alphabet, prior: Tensor | None) -> Message:
+    """The mean and variance of symbols shaped `like`, from the bits' prior alone."""
+    nothing = Message(torch.zeros_like(like), torch.ones_like(like.real))
+    if prior is None:
+        return nothing
+    mean, variance = posterior(nothing.scaled(UNKNOWN * nothing.variance), constellation, prior)
+    return Message(mean, variance + 1e-6)
 
 
 def extrinsic(seen: Message, belief: Message, gain: Value = 1.0) -> Message:
@@ -105,33 +114,43 @@ def extrinsic(seen: Message, belief: Message, gain: Value = 1.0) -> Message:
     return Message(belief.mean + overshoot * (belief.mean - seen.mean), lam + 1e-7)
 
 
-def llr(seen: Message, constellation: Constellation | PerUser) -> Tensor:
-    """The LLRs [..., K, bits], in the order of TS 38.211. Bits that a user lacks are 0."""
-    ratios = [_bit_llr(index)(seen, constellation) for index in range(constellation.bits)]
-    return torch.stack(ratios, -1) if ratios else seen.mean.real[..., None][..., :0]
+def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> Tensor:
+    """log Σ P(a) over the points whose bit is 1, less the same for 0, less the bit's own prior.
+
+    The result is [..., K, B], in the order of TS 38.211. Bits that a user lacks are 0.
+    """
+    if isinstance(constellation, PerUser):
+        priors = [None] * len(constellation.each) if prior is None else prior.split(1, -2)
+        each = map(llr, _users(seen), constellation.each, priors)
+        return torch.cat([pad(v, (0, constellation.bits - v.shape[-1])) for v in each], -2)
+    if constellation.gaussian:
+        return seen.mean.real[..., None][..., :0]
+    ratios = [
+        torch.stack([logits[one].logsumexp(0) - logits[~one].logsumexp(0) for one in bits.mT], -1)
+        for _, bits, logits in _parts(seen, constellation, prior)
+    ]
+    posterior_ratios = torch.stack(ratios, -1).flatten(-2)
+    return posterior_ratios - (0 if prior is None else prior[..., : constellation.bits])
 
 
-def _bit_llr(index: int) -> Callable[[Message, Constellation | PerUser], Tensor]:
-    @_by_user
-    def ratio(seen: Message, constellation: Constellation) -> Tensor:
-        """log Σ P(a) over the points whose bit is 1, less the same for 0."""
-        if index >= constellation.bits:
-            return torch.zeros_like(seen.mean.real)
-        values, points = seen.mean, constellation.standard_tensor(seen.mean)
-        bits = bits_of(torch.arange(len(points), device=points.device), constellation.bits)
-        if constellation.name == "qpsk" or constellation.name.endswith("qam"):
-            # The other part sums alike on both sides, so one line of points is enough.
-            line = ~bits[:, 1 - index % 2 :: 2].any(1)
-            values, points = (torch.view_as_real(v)[..., index % 2] for v in (values, points))
-            points, bits = points[line], bits[line]
-        logits = -power(values - points.view(-1, *[1] * values.ndim)) / seen.variance
-        return logits[bits[:, index]].logsumexp(0) - logits[~bits[:, index]].logsumexp(0)
+def hedged_llr(
+    seen: Message, linear: Message | None, constellation: Alphabet, prior: Tensor | None = None
+) -> Tensor:
+    """The LLRs of P = (1 - ε) P(bit | seen) + ε P(bit | linear).
 
-    return ratio
+    Where users' channels are alike, expectation propagation settles on one of several joint
+    decisions and is sure of it. The linear detector's message decides on none, and bounds that.
+    """
+    own = llr(seen, constellation, prior)
+    if linear is None:
+        return own
+    other, log_odds = llr(linear, constellation, prior), math.log(_HEDGE / (1 - _HEDGE))
+    one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * other) + log_odds) for s in (1, -1))
+    return one - zero
 
 
 @_by_user
-def harmonic(seen: Message, constellation: Constellation) -> Tensor:
+def harmonic(seen: Message, constellation: Any) -> Tensor:
     """h, with log p(seen exp(-jθ)) ≈ constant + 2 Re(h exp(-j n θ)) for n = `symmetry`.
 
     This is the statistic of Viterbi and Viterbi's carrier recovery, weighted by the likelihood.
@@ -146,9 +165,35 @@ def harmonic(seen: Message, constellation: Constellation) -> Tensor:
     return total
 
 
-def _posterior(values: Tensor, sharpness: Tensor, points: Tensor) -> Message:
-    points = points.view(-1, *[1] * values.ndim)
-    logits = ((2 * values - points) * points.conj()).real * sharpness
+class _Part(NamedTuple):
+    """A symbol, or one of its independent real and imaginary parts."""
+
+    points: Tensor  # [P, 1, ...]
+    bits: Tensor  # bool [P, bits]
+    logits: Tensor  # log P(point) + constant, [P, ...]
+
+
+def _parts(seen: Message, constellation: Constellation, prior: Tensor | None) -> Iterator[_Part]:
+    """A QAM's real part has the even bits, and its imaginary part the odd ones."""
+    whole = constellation.standard_tensor(seen.mean)
+    count = 2 if constellation.name == "qpsk" or constellation.name.endswith("qam") else 1
+    width = constellation.bits // count
+    bits = bits_of(torch.arange(len(whole) if count == 1 else 1 << width), width)
+    for part in range(count):
+        values, points = seen.mean, whole
+        if count == 2:
+            labels = (bits * 4 ** torch.arange(width - 1, -1, -1)).sum(1) << 1 - part
+            values, points = (torch.view_as_real(v)[..., part] for v in (values, whole[labels]))
+        points = points.view(-1, *[1] * values.ndim)
+        logits = ((2 * values - points) * points.conj()).real * (1 / seen.variance)
+        if prior is not None:
+            own = prior[..., part : constellation.bits : count].expand(*logits.shape[1:], -1)
+            logits = logits + (own @ bits.mT.to(own)).movedim(-1, 0)
+        yield _Part(points, bits, logits)
+
+
+def _moments(part: _Part) -> Message:
+    points, _, logits = part
     chance = (logits - logits.detach().amax(0)).clamp_min(_LEAST_LOGIT).exp()
     share = 1 / chance.sum(0)
     mean = (chance * points).sum(0) * share

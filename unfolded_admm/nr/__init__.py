@@ -1,0 +1,13 @@
+"""5G NR's channel code and uplink around the receiver. This package needs Sionna."""
+
+from importlib.util import find_spec
+
+if find_spec("sionna") is None:
+    raise ImportError(
+        "unfolded_admm.nr needs Sionna. Install it with: pip install 'sionna-no-rt>=2.2,<3'"
+    )
+
+from unfolded_admm.nr.ldpc import LDPC
+from unfolded_admm.nr.pusch import PUSCHReceiver
+
+__all__ = ["LDPC", "PUSCHReceiver"]
