@@ -1,17 +1,22 @@
 """From the access points' reports to LLRs."""
 
 from collections.abc import Iterable
+from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.detection.detectors import messages
-from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.blocks import channel, symbols
+from unfolded_admm.estimators.blocks.linear import times
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.phases import turn
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
+from unfolded_admm.phy.ofdm import power
 from unfolded_admm.phy.report import Report
 
 
@@ -32,34 +37,84 @@ def detect(
     where, batch = data.any(-1), arrived[0].signal.shape[:-3]
     bit_prior = checked_prior(prior, frame, batch, torch.float64)
     bit_prior = None if bit_prior is None else bit_prior[..., where, :, :]
+    heard = [_Heard.of(report) for report in arrived]
 
-    gram, matched = _statistics(arrived[0], where)
-    for report in arrived[1:]:
-        more = _statistics(report, where)
-        gram, matched = gram + more[0], matched + more[1]
-    sent = data[where] * gram.real.new_tensor([c.amplitude for c in constellation.each])
-    gram, matched = gram * sent[..., None] * sent[..., None, :], matched * sent
-    first, last = messages(gram, matched, constellation, iterations, bit_prior)
+    def combined() -> tuple[Message, Message]:
+        gram, matched = reduce(_added, (one.statistics() for one in heard))
+        return messages(gram, matched, constellation, iterations, bit_prior)
+
+    first, last = combined()
+    if iterations > 1 and len(heard) > 1:
+        # All access points together know the symbols better than each did, and so the channels.
+        belief = symbols.posterior(last, constellation, bit_prior)
+        delays = channel.Delays.of(frame.delays, frame.used, torch.complex128)
+        heard = [one.refitted(belief, delays) for one in heard]
+        first, last = combined()
     ratios = symbols.hedged_llr(last, first, constellation, bit_prior).to(real)
     llr = ratios.new_zeros(*batch, *where.shape, *ratios.shape[-2:])
     llr[..., where, :, :] = ratios * data[where][..., None]
     return llr
 
 
-def _statistics(report: Report, where: Tensor) -> tuple[Tensor, Tensor]:
-    """Gᴴ C⁻¹ G [..., n, K, K] and Gᴴ C⁻¹ signal [..., n, K] on the n data samples."""
-    symbol, bin_ = where.nonzero().mT
-    g, signal = (v.to(torch.complex128) for v in (report.response, report.signal[..., where, :]))
-    if report.modes is None:
-        variance = report.variance[..., where, :].double()
-    else:
-        rows = report.modes.rows.to(g.dtype)
-        g = rows @ g * report.modes.gain[..., None]
-        signal = (rows[..., bin_, :, :] @ signal[..., None])[..., 0]
-        variance = report.modes.variance[..., bin_, :].double()
-    g = g[..., bin_, :, :] * turn(report.phases.double())[..., symbol, None, :]
-    weighted = g.mH * (1 / variance)[..., None, :]
-    return weighted @ g, (weighted @ signal[..., None])[..., 0]
+def _added(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    return a[0] + b[0], a[1] + b[1]
+
+
+class _Heard(NamedTuple):
+    """A report on its n data samples: signal = mixing · response · (turns x) + white noise."""
+
+    signal: Tensor  # complex [..., n, N]
+    mixing: Tensor  # complex [..., n, N, N]
+    response: Tensor  # complex [..., M, N, K]
+    turns: Tensor  # complex [..., n, K]: the phase, the amplitude, and 0 without data
+    error: Tensor  # [..., K]
+    bins: Tensor  # int [n]
+
+    @classmethod
+    def of(cls, report: Report) -> "_Heard":
+        data, exact = report.frame.allocation, torch.complex128
+        where = data.any(-1)
+        symbol, bins = where.nonzero().mT
+        signal = report.signal[..., where, :].to(exact)
+        if report.modes is None:
+            rows = mixing = report.variance[..., where, :].to(exact).rsqrt().diag_embed()
+        else:
+            rows = report.modes.rows.to(exact) * report.modes.variance.rsqrt()[..., None]
+            rows, mixing = (v[..., bins, :, :] for v in (rows, rows * report.modes.gain[..., None]))
+        turns = turn(report.phases.double())[..., symbol, :] * data[where] * report.frame.amplitudes
+        response, error = report.response.to(exact), report.response_error.double()
+        return cls(times(rows, signal), mixing, response, turns, error, bins)
+
+    def statistics(self) -> tuple[Tensor, Tensor]:
+        """The Gram matrix [..., n, K, K] and the matched filter's output [..., n, K]."""
+        g = self.mixing @ self.response[..., self.bins, :, :] * self.turns[..., None, :]
+        return g.mH @ g, times(g.mH, self.signal)
+
+    def refitted(self, belief: Message, delays: channel.Delays) -> "_Heard":
+        """A step of expectation maximisation on the channel's error, whose delays are equally likely."""
+        x, spread = belief.mean * self.turns, belief.variance * power(self.turns)
+        g = self.mixing @ self.response[..., self.bins, :, :]
+        residual = self.signal - times(g, x)
+        slope = self.mixing.mH @ (
+            residual[..., None] * x.conj()[..., None, :] - g * spread[..., None, :]
+        )
+        # The curvature takes the noise as white, so that one system serves all antennas.
+        weight = power(self.mixing).sum(-2).mean(-1)[..., None, None]
+        products = (x.conj()[..., None] * x[..., None, :] + spread.diag_embed()) * weight
+
+        def by_bin(values: Tensor) -> Tensor:
+            flat = values.reshape(-1, *values.shape[-3:])
+            total = flat.new_zeros(len(flat), len(delays.waves), *flat.shape[2:])
+            return total.index_add(1, self.bins, flat)
+
+        taps = delays.waves.shape[1]
+        profile = (self.error.reshape(-1, x.shape[-1], 1) / taps).expand(-1, -1, taps)
+        gram, matched = (
+            channel.gram(delays, by_bin(products)),
+            channel.matched(delays, by_bin(slope.mT)),
+        )
+        correction = channel.fit(delays, gram, matched, profile).response
+        return self._replace(response=self.response + correction.reshape(self.response.shape))
 
 
 def _checked(reports: Iterable[Report | None]) -> list[Report]:

@@ -125,9 +125,7 @@ def _on_grid(p: Problem, values: Tensor) -> Tensor:
 
 def _given(slot: Slot) -> Given:
     frame, real = slot.frame, slot.adc_levels.dtype
-    bins, users = frame.pilots.shape[-2:]
     with_data = frame.allocation.any(0)
-    used = with_data.any(-1) | (frame.pilots != 0).reshape(-1, bins, users).any(0).any(-1)
     own = None if (with_data == with_data[:, :1]).all() else with_data
     known = slot.response is not None
     return Given(
@@ -135,8 +133,8 @@ def _given(slot: Slot) -> Given:
         data=frame.allocation.to(real),
         bins=with_data.any(-1).nonzero()[:, 0],
         constellation=constellations_of(frame.constellation),
-        clock=phases.Clock.of(frame.starts, bins, real),
-        delays=None if known else Delays.of(frame.delays, used, real.to_complex(), own),
+        clock=phases.Clock.of(frame.starts, len(with_data), real),
+        delays=None if known else Delays.of(frame.delays, frame.used, real.to_complex(), own),
         knows_noise=slot.noise_power is not None,
         knows_power=slot.input_power is not None,
     )

@@ -33,7 +33,6 @@ class Fields(NamedTuple):
 
 
 class Sent(NamedTuple):
-    fields: Fields
     response: Tensor  # complex [M, N, K]
     phases: Tensor  # [S, K]
 
@@ -56,7 +55,7 @@ class ChannelCoder:
         channel = self.basis.shape[1] * (4 + 2 * antennas * width)
         return users * (8 + channel + self._phase_groups * (4 + _PHASE_GROUP * width))
 
-    def write(self, response: Tensor, phases: Tensor, step: float) -> Sent | None:
+    def write(self, response: Tensor, phases: Tensor, step: float) -> tuple[Fields, Sent] | None:
         """None if the step is too fine for the widest field."""
         modes = torch.einsum("ui,unk->kin", self.basis.conj(), response[self._used])
         taps = (torch.view_as_real(modes).flatten(2) / step).round()
@@ -67,9 +66,9 @@ class ChannelCoder:
         if turns.abs().max() >= 1 << _WIDEST - 1:
             return None
         fields = Fields.joined(*_groups(taps.long()), *_groups(turns.long()))
-        return Sent(fields, *self._values(taps, turns, step))
+        return fields, self._values(taps, turns, step)
 
-    def read(self, reader: Reader, antennas: int, users: int, step: float) -> tuple[Tensor, Tensor]:
+    def read(self, reader: Reader, antennas: int, users: int, step: float) -> Sent:
         taps = _read_groups(reader, users, self.basis.shape[1], 2 * antennas)
         turns = _read_groups(reader, users, self._phase_groups, _PHASE_GROUP)
         return self._values(taps.double(), turns.double(), step)
@@ -78,12 +77,12 @@ class ChannelCoder:
         """Steps per radian [K, 1], at which a phase's error costs what a tap's does."""
         return (taps.square().sum((1, 2))[:, None] / self._symbols).sqrt()
 
-    def _values(self, taps: Tensor, turns: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    def _values(self, taps: Tensor, turns: Tensor, step: float) -> Sent:
         modes = torch.view_as_complex(taps.unflatten(2, (-1, 2))) * step
         response = modes.new_zeros(len(self._used), modes.shape[2], len(modes))
         response[self._used] = torch.einsum("ui,kin->unk", self.basis, modes)
         weights = turns.flatten(1)[:, : len(self._cosines)] / self._phase_gain(taps).clamp_min(1e-9)
-        return response, self._cosines @ weights.mT
+        return Sent(response, self._cosines @ weights.mT)
 
 
 def _bit_length(values: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks.phases import Clock, turn
 from unfolded_admm.estimators.slots import linear_evidence
 from unfolded_admm.phy import checks, ofdm
-from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.report import Report
 from unfolded_admm.phy.slot import Slot, SlotEstimate
@@ -19,7 +18,8 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
     """
     check_estimate(estimate, slot)
     evidence = estimate.evidence or linear_evidence(slot, estimate)
-    sent = ofdm.power(slot.frame.pilots) + data_power(slot.frame).to(slot.adc_levels)
+    data = slot.frame.allocation * slot.frame.amplitudes.to(slot.adc_levels).square()
+    sent = ofdm.power(slot.frame.pilots) + data
     variance = evidence.variance + sent @ estimate.response_error.mT[..., None, :, :]
     return Report(
         frame=slot.frame,
@@ -27,6 +27,7 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
         response=estimate.response,
         variance=variance,
         phases=estimate.phases,
+        response_error=estimate.response_error.mean(-2),
     )
 
 
@@ -39,17 +40,6 @@ def of_data(spectrum: Tensor, estimate: SlotEstimate, frame: Frame) -> Tensor:
     pilots = frame.pilots * turn(estimate.phases)[..., None, :]
     heard = torch.einsum("...mnk,...smk->...smn", estimate.response, pilots)
     return (spectrum - heard) * frame.allocation.any(-1, keepdim=True)
-
-
-def amplitudes(frame: Frame) -> Tensor:
-    """Of each user's data in the pilots' units, float64 [1 or K]."""
-    each = constellations_of(frame.constellation).each
-    return torch.tensor([c.amplitude for c in each], dtype=torch.float64, device=frame.data.device)
-
-
-def data_power(frame: Frame) -> Tensor:
-    """[S, M, 1 or K]."""
-    return frame.allocation * amplitudes(frame).square()
 
 
 def check_estimate(estimate: object, slot: object) -> None:

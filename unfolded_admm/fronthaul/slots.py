@@ -31,11 +31,11 @@ if TYPE_CHECKING:
 
 _PREAMBLE_BYTES = 6  # the antennas, the unit and the channel's step, in 16 bits each
 _STEPS_PER_OCTAVE, _ONE = 64, 1 << 15  # of those two scales
-_TOP_VARIANCE_DB = 24.0  # over the unit
+_TOP_DB = 12.0  # the largest variance, over the unit
 _CHANNEL_SHARE = 0.4  # of the rate, at most
 _PILOT_CELL = 2.0**-10
 # The error that a coefficient of the channel may cause, over the noise, is this · 2^-bits.
-_WATER_LEVEL = 2.0
+_WATER_LEVEL = 1.0
 
 
 @dataclass(eq=False, repr=False)
@@ -58,12 +58,12 @@ class SlotFormat:
         self._codec, self._frame = codec, replace(frame, pilots=pilots[0])
         self._pilots = pilots[0].to("cpu", torch.complex128)
         length, size, self._users = self._pilots.shape
-        self._amplitudes, allocation = reports.amplitudes(frame).cpu(), frame.allocation.cpu()
+        self._amplitudes, allocation = frame.amplitudes.cpu(), frame.allocation.cpu()
         self._places = in_frequency_order(allocation.any(-1))
         self._symbol, self._bin = self._places // size, self._places % size
         self._allocation = allocation.flatten(0, 1)[self._places]
         self._data_bins, self._bin_index = self._bin.unique(return_inverse=True)
-        used = (allocation | (self._pilots != 0)).any(0).any(-1)
+        used = frame.used.cpu()
         self._per_coefficient = int(used.sum()) / len(self._places)
         self._coder = ChannelCoder(used, frame.delays, length, len(self._symbol.unique()))
         # Decisions need one named constellation. With any other, all users go as a waveform.
@@ -84,11 +84,13 @@ class SlotFormat:
         evidence, signal, response = (v / _scale(unit) for v in (evidence, signal, response))
         variance = variance / _scale(unit) ** 2
 
-        step, sent = self._channel(response, phases, variance)
+        step, (channel, sent) = self._channel(response, phases, variance)
         lost = self._on_places(response, phases) - self._on_places(sent.response, sent.phases)
-        noise = power_code(variance + ofdm.power(lost).sum(-1).mean(0), _TOP_VARIANCE_DB)
-        reserved = int(sent.fields.widths.sum()) + self._error_bits(antennas)
-        link, classes = self._link(sent.response, sent.phases, noise, reserved)
+        unknown = _exact(exact.response_error) * (self._amplitudes / _scale(unit)) ** 2
+        lost = ofdm.power(lost).mean(0)
+        powers = power_code(torch.cat([variance + lost.sum(1), unknown + lost.mean(0)]), _TOP_DB)
+        reserved = int(channel.widths.sum()) + self._error_bits(antennas)
+        link, classes = self._link(sent, powers[:antennas], reserved)
         symbols = self._on_data(estimate.symbols)[None] if self._name in NAMES else None
         coded = self._codec.write(signal[None], symbols, link)
         coded.check_fits(self._codec.room(link))
@@ -96,14 +98,14 @@ class SlotFormat:
 
         fields = Fields.joined(
             (torch.tensor([antennas, unit, step]), torch.tensor(16)),
-            sent.fields,
-            (torch.cat([noise, errors.flatten()]), torch.tensor(CODE_BITS)),
+            channel,
+            (torch.cat([powers, errors.flatten()]), torch.tensor(CODE_BITS)),
             (coded.values[0], coded.widths[0]),
         )
         payload = pack(*fields, self.packet_bytes(antennas) - packet.HEADER_BYTES)
         grids = fingerprint.choose_grids(self._features())
         head = packet.Frame(self._codec.name, grids, int(coded.side), payload, packet.OF_SLOT)
-        report = self._report(coded.signal[0], sent.response, sent.phases, classes, errors, unit)
+        report = self._report(coded.signal[0], sent, powers, classes, errors, unit)
         return head.to_bytes(self._context(grids)), report
 
     def decode(self, data: bytes) -> Report:
@@ -118,21 +120,23 @@ class SlotFormat:
             )
         reader = Reader(head.payload)
         _, unit, step = reader.take(torch.full((3,), 16)).tolist()
-        response, phases = self._coder.read(reader, antennas, self._users, _scale(step))
-        noise = reader.take(torch.full((antennas,), CODE_BITS))
+        sent = self._coder.read(reader, antennas, self._users, _scale(step))
+        powers = reader.take(torch.full((antennas + self._users,), CODE_BITS))
         errors = reader.take(torch.full((2, self._classes(antennas)), CODE_BITS))
-        link, classes = self._link(response, phases, noise, reader.taken - 8 * _PREAMBLE_BYTES)
+        link, classes = self._link(sent, powers[:antennas], reader.taken - 8 * _PREAMBLE_BYTES)
         coded = self._codec.read(torch.tensor([head.side]), reader, link)
-        return self._report(coded.signal[0], response, phases, classes, errors, unit)
+        return self._report(coded.signal[0], sent, powers, classes, errors, unit)
 
-    def _channel(self, response: Tensor, phases: Tensor, variance: Tensor) -> tuple[int, Sent]:
+    def _channel(
+        self, response: Tensor, phases: Tensor, variance: Tensor
+    ) -> tuple[int, tuple[Fields, Sent]]:
         """The step that suits the rate, or else the finest that fits."""
         antennas = len(variance)
         room = self._side_room(antennas) - self._error_bits(antennas)
 
-        def attempt(step: int) -> Sent | None:
+        def attempt(step: int) -> tuple[Fields, Sent] | None:
             sent = self._coder.write(response, phases, _scale(step))
-            return sent if sent is not None and sent.fields.widths.sum() <= room else None
+            return sent if sent is not None and sent[0].widths.sum() <= room else None
 
         level = _WATER_LEVEL * 2.0**-self._codec.bits * variance.mean().item()
         step = _scale_code(math.sqrt(6 * level * self._per_coefficient))
@@ -168,7 +172,7 @@ class SlotFormat:
         )
 
     def _error_bits(self, antennas: int) -> int:
-        return CODE_BITS * (antennas + 2 * self._classes(antennas))
+        return CODE_BITS * (antennas + self._users + 2 * self._classes(antennas))
 
     def _on_data(self, grid: Tensor) -> Tensor:
         return _exact(grid).flatten(0, 1)[self._places]
@@ -177,10 +181,8 @@ class SlotFormat:
         """The channel of each data sample, complex [n, N, K]."""
         return response[self._bin] * (turn(phases)[self._symbol] * self._allocation)[:, None]
 
-    def _link(
-        self, response: Tensor, phases: Tensor, noise: Tensor, reserved: int
-    ) -> tuple[SlotLink, ModeClasses]:
-        variance = power_value(noise, _TOP_VARIANCE_DB)
+    def _link(self, sent: Sent, noise: Tensor, reserved: int) -> tuple[SlotLink, ModeClasses]:
+        (response, phases), variance = sent, power_value(noise, _TOP_DB)
         link = self._bare_link(self._on_places(response, phases)[None], variance.mean().item())
         link.reserved = reserved if self._codec.makes_room else 0
         return link, ModeClasses(response[self._data_bins], variance, self._classes(len(noise)))
@@ -203,8 +205,8 @@ class SlotFormat:
     def _report(
         self,
         signal: Tensor,
-        response: Tensor,
-        phases: Tensor,
+        sent: Sent,
+        powers: Tensor,
         classes: ModeClasses,
         errors: Tensor,
         unit: int,
@@ -221,14 +223,16 @@ class SlotFormat:
             return values.to(like if values.is_complex() else like.real)
 
         (rows, gain, variance), error = classes.modes(errors)
+        unknown = power_value(powers[-self._users :], _TOP_DB)
         return Report(
             frame=self._frame,
             signal=ours(grid.view(length, size, -1) * scale),
-            response=ours(response * scale / self._amplitudes),
+            response=ours(sent.response * scale / self._amplitudes),
             variance=on_bins(error * scale**2, error.mean().item() * scale**2).expand(
                 length, -1, -1
             ),
-            phases=ours(phases),
+            phases=ours(sent.phases),
+            response_error=ours(unknown * (scale / self._amplitudes) ** 2),
             modes=Modes(on_bins(rows / scale, 0), on_bins(gain, 0), on_bins(variance, 1)),
         )
 
@@ -271,10 +275,12 @@ def across(codec: "Codec", estimate: Any, slot: Slot) -> Report:
     def joined(parts: Any) -> Tensor:
         return torch.stack(parts).view(*slot.batch_shape, *parts[0].shape)
 
-    arrays = zip(*((r.signal, r.response, r.variance, r.phases) for r in each), strict=True)
+    arrays = zip(
+        *((r.signal, r.response, r.variance, r.phases, r.response_error) for r in each), strict=True
+    )
     modes = zip(*(r.modes for r in each if r.modes), strict=True)
-    signal, response, variance, phases = map(joined, arrays)
-    return Report(slot.frame, signal, response, variance, phases, Modes(*map(joined, modes)))
+    signal, response, variance, phases, error = map(joined, arrays)
+    return Report(slot.frame, signal, response, variance, phases, error, Modes(*map(joined, modes)))
 
 
 def _each(codec: "Codec", estimate: SlotEstimate, slot: Slot) -> Iterator[tuple[bytes, Report]]:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.fronthaul import profile
+from unfolded_admm.fronthaul import profile, trellis
 from unfolded_admm.fronthaul.allocation import allocate, levels_of, quantise
 from unfolded_admm.fronthaul.base import Codec, Coded, check_switch
 from unfolded_admm.fronthaul.bits import Reader
@@ -34,6 +34,7 @@ class _Plan(NamedTuple):
     vectors: Tensor  # complex [B, D, N, N]
     deviation: Tensor  # [B, D, N, 1], of a coefficient's real or imaginary part
     bits: Tensor  # int [B, D, N, 1], likewise
+    priority: Tensor  # [B, D, N, 1], the weight of its squared error in deviations
     margin: Tensor  # [B], above 1 where a rounded link gives the same plan
 
 
@@ -42,7 +43,7 @@ class Transform(Codec):
     """signal = G b + remainder, where b holds decisions on some users and zero for the others.
 
     The remainder is rotated into the eigenmodes of the other users' channel, and each mode gets
-    0 to 8 bits per real dimension.
+    0 to 8 bits per real dimension. A slot is long enough for trellis-coded quantisation.
 
     Args:
         bits: the mean per real dimension, decisions included; fractions are allowed.
@@ -90,7 +91,10 @@ class Transform(Codec):
             remainder, response * ~sent[:, None, None], self._pairs(sent, link), variants
         )
         parts = torch.view_as_real(_rotated(remainder, plan.vectors))
-        cells = quantise(parts / plan.deviation, plan.bits)
+        if isinstance(link, SlotLink):
+            cells = trellis.quantise(parts / plan.deviation, plan.bits, plan.priority)
+        else:
+            cells = quantise(parts / plan.deviation, plan.bits)
         return _coded(sent, labels, cells, plan, decided, unit, link)
 
     def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
@@ -144,6 +148,7 @@ class Transform(Codec):
             vectors=modes.vectors,
             deviation=(variance / 2).sqrt().view(shape),
             bits=bits.view(shape),
+            priority=priority.view(shape),
             margin=torch.minimum(margin, vector_margin),
         )
 
@@ -180,7 +185,8 @@ def _coded(
     unit: Tensor,
     link: Link,
 ) -> Coded:
-    coefficients = torch.view_as_complex(levels_of(cells, plan.bits) * plan.deviation)
+    levels = (trellis.levels_of if isinstance(link, SlotLink) else levels_of)(cells, plan.bits)
+    coefficients = torch.view_as_complex(levels * plan.deviation)
     signal = (decided + (plan.vectors @ coefficients[..., None])[..., 0]) * unit
     has_mask = sent.any(-1, keepdim=True).long()
     widths = has_mask.expand_as(sent), _label_widths(sent, link), plan.bits.expand_as(cells)

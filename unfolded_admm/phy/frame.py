@@ -36,6 +36,18 @@ class Frame:
         """`data` with an axis for the users, [S, M, 1 or K]."""
         return self.data if self.data.ndim == 3 else self.data[..., None]
 
+    @property
+    def amplitudes(self) -> Tensor:
+        """Of each user's data in the pilots' units, float64 [1 or K]."""
+        each = [c.amplitude for c in constellations_of(self.constellation).each]
+        return torch.tensor(each, dtype=torch.float64, device=self.data.device)
+
+    @property
+    def used(self) -> Tensor:
+        """The bins with data or a pilot in any symbol and slot, bool [M]."""
+        sounded = (self.pilots != 0).any(-1).reshape(-1, self.data.shape[1])
+        return self.allocation.any(-1).any(0) | sounded.any(0)
+
     def __repr__(self) -> str:
         symbols, bins, users = self.pilots.shape[-3:]
         return f"Frame(S={symbols}, M={bins}, K={users}, constellation={self.constellation!r:.60})"

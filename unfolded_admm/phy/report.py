@@ -28,4 +28,5 @@ class Report:
     response: Tensor  # complex [..., M, N, K]
     variance: Tensor  # [..., S, M, N], of the error: noise, ADC, channel estimate and codec
     phases: Tensor  # [..., S, K]
+    response_error: Tensor  # [..., K], the error power of `response` on a used bin and antenna
     modes: Modes | None = None  # where a codec's error is not white, it replaces `variance`
