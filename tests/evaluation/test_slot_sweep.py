@@ -41,9 +41,13 @@ def test_the_table_has_each_cases_own_drops_and_their_errors(tmp_path):
     ("override", "message"),
     [
         ("study.true_channel=mine", "true_channel is 'mine'"),
-        ("fronthaul=bfp", "no fronthaul"),
+        ("+study.bound=true", "no bound"),
+        ("+study.detectors=[zf]", "detectors has 'zf'"),
+        ("+study.aps=[1,2]", "needs a central unit"),
+        ("+study.over=[[ep,bfp,2]]", "no chain of this study"),
+        ("+study.with_decoder=[ep]", "Set study.code_rate"),
         ("study.cases.nr.share=0", "share is 0"),
-        ("study.figures.slots_ber.y=bler", "y is 'bler'"),
+        ("study.figures.slots_ber.y=ser", "y is 'ser'"),
     ],
 )
 def test_a_wrong_key_is_named(tmp_path, capsys, override, message):

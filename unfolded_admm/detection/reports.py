@@ -91,7 +91,7 @@ class _Heard(NamedTuple):
         return g.mH @ g, times(g.mH, self.signal)
 
     def refitted(self, belief: Message, delays: channel.Delays) -> "_Heard":
-        """A step of expectation maximisation on the channel's error, whose delays are equally likely."""
+        """A step of expectation maximisation on the channel's error, at any delay of the window."""
         x, spread = belief.mean * self.turns, belief.variance * power(self.turns)
         g = self.mixing @ self.response[..., self.bins, :, :]
         residual = self.signal - times(g, x)

@@ -1,4 +1,4 @@
-"""An NMSE sweep's figures. Colour is the estimator, line style the fronthaul."""
+"""A sweep's figures. Colour is the estimator, line style the fronthaul."""
 
 import math
 import re
@@ -20,6 +20,8 @@ _AXES = {
     "adc_bits": "ADC resolution (bits per real dimension)",
     "layer": "Layer",
     "bits_per_sample": "Measured fronthaul bits per real sample",
+    "fronthaul_bits": "Fronthaul (bits per real dimension)",
+    "aps": "Access points",
     "case": "",
     "drop": "NMSE of a drop (dB)",
 }
@@ -35,7 +37,11 @@ _CODECS = {
     "bfp": "Block floating point",
     "transform": "Transform",
     "transform_no_symbols": "Transform, no symbols",
+    "transform_nmse": "Transform, for NMSE",
 }
+_RATES = {"ber": "Bit error rate", "bler": "Block error rate"}
+_BY_RATE = ("bits_per_sample", "fronthaul_bits")
+_MOST_CURVES = 6
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Plot:
     x: str = "adc_bits"
     where: Filter = field(default_factory=dict)
     above: str | None = None  # a baseline: plot the paired difference from it
-    y: str = "nmse"  # or, on slots, "ber"
+    y: str = "nmse"  # or one of `_RATES`
 
     @classmethod
     def from_config(
@@ -70,9 +76,10 @@ class Plot:
             keys.get("above"),
             keys.get("y", cls.y),
         )
-        if plot.y != "nmse" and (plot.y != "ber" or plot.above or plot.x in ("drop", "case")):
+        if plot.y != "nmse" and (plot.y not in _RATES or plot.above or plot.x in ("drop", "case")):
             raise ValueError(
-                f"{key}.y is {plot.y!r}. Choose nmse, or ber against a number and without above."
+                f"{key}.y is {plot.y!r}. Choose nmse, or else ber or bler against a number "
+                "and without above."
             )
         if plot.x not in (axes := [*_AXES, *varied]):
             raise ValueError(f"{key}.x is {plot.x!r}. Choose from {', '.join(axes)}.")
@@ -93,7 +100,7 @@ class Plot:
         return (
             point.matches(self.where)
             and bool(point.layer) == (self.x == "layer")
-            and (self.y == "nmse" or tally.ber.drops > 0)
+            and ((self.y == "nmse" and tally.nmse.drops > 0) or self.y in tally.rates)
             and (self.above is None or self.above in tally.gains)
             and (self.x != "bits_per_sample" or point.fronthaul == "none" or self.x in tally.row())
         )
@@ -104,8 +111,11 @@ class Plot:
         by_constellation = self.x != "case" or len(pairs) > len(dict(pairs))
         panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation))
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
+        if self.y != "nmse" and len(apart := self._uncrowded(panels, names)) > len(panels):
+            panels, columns = apart, min(math.ceil(len(apart) / len(panels)), 4)
         rows = math.ceil(len(panels) / columns)
-        figure, grid = style.new_figure(columns, rows, share_y=self.y == "nmse")
+        one_case = len({tally.point.case for tally in tallies}) == 1
+        figure, grid = style.new_figure(columns, rows, share_y=self.y == "nmse" or one_case)
         # The paper's fronthauls come first, so that they keep their line styles in every figure.
         rank = {"none": 0, "lloyd_max": 1}
         ranked = sorted(tallies, key=lambda tally: rank.get(tally.point.fronthaul, 2))
@@ -129,6 +139,21 @@ class Plot:
         figure.set_figheight(figure.get_figheight() + 0.15 * (len(entries) / (2 * columns) - 2))
         return figure
 
+    def _uncrowded(
+        self, panels: dict[str, list[Tally]], names: list[str]
+    ) -> dict[str, list[Tally]]:
+        """A panel of too many curves becomes one for each estimator, beside the unquantised one."""
+        apart = {}
+        for title, members in panels.items():
+            if len({(t.point.estimator, self._link(t)) for t in members}) <= _MOST_CURVES:
+                apart[title] = members
+                continue
+            groups = _grouped(members, lambda tally: tally.point.estimator)
+            reference = groups.pop("unquantised", [])
+            for name, group in groups.items():
+                apart[f"{style.look(name, names).label}\n{title}"] = group + reference
+        return apart
+
     def _curve(self, axes: Axes, curve: list[Tally], look: style.Look, line: Any) -> None:
         if self.x == "drop":
             values, probability = curve[0].per_drop.cumulative()
@@ -139,7 +164,7 @@ class Plot:
         if self.x == "case":
             labels = [style.literal(tally.point.case) for tally in curve]
             axes.errorbar(y, labels, xerr=[y - low, high - y], **style.line_options(look, "none"))
-        elif self.x == "bits_per_sample" and curve[0].point.fronthaul == "none":
+        elif self.x in _BY_RATE and curve[0].point.fronthaul_bits == math.inf:
             axes.axhline(y[0], **style.line_options(look._replace(marker=""), line))
         else:
             x = [tally.row()[self.x] for tally in curve]
@@ -151,9 +176,10 @@ class Plot:
             style.draw_curve(axes, x, y, low, high, look=look, style=line)
 
     def _ordinate(self, tally: Tally) -> tuple[float, float, float]:
-        if self.y == "ber":
-            rate = tally.ber.interval()
-            return rate if rate.value else (math.nan,) * 3  # a log scale has no place for none
+        if self.y != "nmse":
+            value, low, high = tally.rates[self.y].interval()
+            # A log scale has no place for none.
+            return (value, low, min(high, 1)) if value else (math.nan,) * 3
         if self.above is None:
             return tally.nmse.interval().in_db()
         gain = tally.gains[self.above].interval().in_db()
@@ -163,9 +189,10 @@ class Plot:
         nmse = "NMSE (dB)"
         if self.above is not None:
             nmse = f"NMSE relative to {style.look(self.above).label} (dB)"
-        if self.y == "ber":
-            nmse = "Bit error rate"
-            axes.set_yscale("log")
+        if self.y != "nmse":
+            nmse = _RATES[self.y]
+            if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+                axes.set_yscale("log")
         across, up = {**_AXES, **_FIELDS}.get(self.x, self.x), nmse
         if self.x == "case":
             across, up = nmse, ""
@@ -181,19 +208,25 @@ class Plot:
             parts.append(re.sub(r"(\d+)", r"\1-", point.constellation.upper()))
         if self.x != "adc_bits":
             parts.append(f"{point.adc_bits}-bit ADC")
+        if point.detector:
+            parts += [f"{point.aps} APs"] * (self.x != "aps") + [
+                f"{point.detector.upper()} detector"
+            ]
         return ", ".join(filter(None, parts))
 
     def _link(self, tally: Tally) -> str:
         name, bits = tally.point.fronthaul, tally.point.fronthaul_bits
         if name == "none":
             return "Unlimited fronthaul"
+        if bits == math.inf:
+            return f"Unlimited, {style.literal(name)}"
         label = _CODECS.get(name, style.literal(name))
-        return label if self.x == "bits_per_sample" else f"{label}, {bits:g} bit{'s' * (bits != 1)}"
+        return label if self.x in _BY_RATE else f"{label}, {bits:g} bit{'s' * (bits != 1)}"
 
     def _line_styles(self, links: list[str], tallies: list[Tally]) -> dict[str, Any]:
         """The style of each fronthaul's bits, unless two fronthauls would then look alike."""
         styles = {self._link(t): style.line_style(t.point.fronthaul_bits) for t in tallies}
-        if self.x != "bits_per_sample" and len(set(styles.values())) == len(links):
+        if self.x not in _BY_RATE and len(set(styles.values())) == len(links):
             return styles
         return {link: style.LINE_STYLES[i % len(style.LINE_STYLES)] for i, link in enumerate(links)}
 

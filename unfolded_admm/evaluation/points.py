@@ -1,4 +1,4 @@
-"""The points of an NMSE sweep, and the config values that span them."""
+"""The points of a sweep, and the config values that span them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,12 +24,39 @@ class Point(NamedTuple):
     fronthaul_bits: float = math.inf
     case: str = ""
     layer: int = 0  # 0 is the estimator's output; from 1, the output after that layer
+    aps: int = 0  # these two are the central unit's, where there is one
+    detector: str = ""
 
     def matches(self, where: Filter) -> bool:
         return any(
             all(getattr(self, name) in as_list(wanted) for name, wanted in alternative.items())
             for alternative in as_list(where)
         )
+
+
+class Chain(NamedTuple):
+    """What a point's errors are compared with. Without a detector, that is the point's own."""
+
+    estimator: str
+    fronthaul: str = "none"
+    fronthaul_bits: float = math.inf
+    detector: str = ""
+
+    @classmethod
+    def of(cls, entry: Any) -> "Chain | None":
+        """From [estimator] or [estimator, fronthaul, bits], and perhaps a detector."""
+        if not isinstance(entry, list | tuple) or not 1 <= len(entry) <= 4:
+            return None
+        if not all(isinstance(value, str | int | float) for value in entry):
+            return None
+        return cls(entry[0], detector=entry[1]) if len(entry) == 2 else cls(*entry)
+
+    def beside(self, point: Point) -> Point:
+        return point._replace(**self._replace(detector=self.detector or point.detector)._asdict())
+
+    def __str__(self) -> str:
+        coded = [self.fronthaul, f"{self.fronthaul_bits:g}"] * (self.fronthaul != "none")
+        return "_".join(filter(None, [self.estimator, *coded, self.detector])).replace(" ", "_")
 
 
 class Case(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.simulation.slots import SlotDrops
@@ -31,8 +31,8 @@ class Block(NamedTuple):
         """Every call starts the same stream, so similar simulators give similar drops."""
         return simulator.draw(self.drops, Stream.of(self.split, self.seed, self.number))
 
-    def draw_slots(self, simulator: Simulator) -> SlotDrops:
-        return simulator.draw_slots(self.drops, Stream.of(self.split, self.seed, self.number))
+    def draw_slots(self, simulator: Simulator, bits: Tensor | None = None) -> SlotDrops:
+        return simulator.draw_slots(self.drops, Stream.of(self.split, self.seed, self.number), bits)
 
     def spare_rng(self, purpose: int) -> np.random.Generator:
         """Randomness that is independent of the drops, and of that for any other purpose."""

@@ -1,4 +1,4 @@
-"""An NMSE sweep's tables for the terminal."""
+"""A sweep's tables for the terminal."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +15,13 @@ _PEERS = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", "true_chan
 def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
     """The NMSE, then the gains over each baseline. Peers show with unlimited fronthaul alone."""
     outputs = [tally for tally in tallies if not tally.point.layer]
+    rates = [
+        _by_adc_bits(f"{title} errors in per cent", counted, partial(_per_cent, name))
+        for name, title in (("ber", "Bit"), ("bler", "Block"))
+        if (counted := [tally for tally in outputs if name in tally.rates])
+    ]
+    if any(tally.point.detector for tally in outputs):
+        return "\n\n".join(rates)
     unlimited = [tally for tally in outputs if tally.point.fronthaul == "none"]
     shown = [t for t in outputs if t.point.fronthaul == "none" or t.point.estimator not in _PEERS]
     parts = [_by_adc_bits("NMSE in dB, ± 95% interval", shown, _nmse)]
@@ -23,8 +30,7 @@ def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
             parts.append(
                 _by_adc_bits(f"Paired gain over {name} in dB", ours, partial(_gain, name), name)
             )
-    if decoded := [tally for tally in outputs if tally.ber.drops]:
-        parts.append(_by_adc_bits("Bit errors in per cent", decoded, _bit_errors))
+    parts += rates
     parts.append(f"Non-finite outputs: {sum(tally.per_drop.non_finite for tally in outputs)}")
     return "\n\n".join(parts)
 
@@ -35,10 +41,19 @@ def _by_adc_bits(
     lines: dict[tuple[str, ...], dict[int, Tally]] = {}
     for tally in tallies:
         p = tally.point
-        link = "unlimited" if p.fronthaul == "none" else f"{p.fronthaul} {p.fronthaul_bits:g}"
-        lines.setdefault((p.case, p.constellation, p.estimator, link), {})[p.adc_bits] = tally
+        link = (
+            "unlimited"
+            if p.fronthaul == "none"
+            else f"{p.fronthaul} {p.fronthaul_bits:g}".removesuffix(" inf")
+        )
+        centre = (f"{p.detector}, {p.aps} APs",) * bool(p.detector)
+        lines.setdefault((p.case, p.constellation, p.estimator, link, *centre), {})[p.adc_bits] = (
+            tally
+        )
     bits = sorted({tally.point.adc_bits for tally in tallies})
-    names = ("case", "constellation", "estimator", "fronthaul")
+    names = ("case", "constellation", "estimator", "fronthaul", "detector")[
+        : len(next(iter(lines)))
+    ]
     first = int(not any(labels[0] for labels in lines))
     header = [*names[first:], *(f"{b}-bit ADC" for b in bits)]
     rows = []
@@ -58,8 +73,8 @@ def _gain(baseline: str, tally: Tally) -> str:
     return _in_db(tally.gains[baseline])
 
 
-def _bit_errors(tally: Tally) -> str:
-    return f"{100 * tally.ber.interval().value:.3g}"
+def _per_cent(name: str, tally: Tally) -> str:
+    return f"{100 * tally.rates[name].interval().value:.3g}"
 
 
 def _in_db(ratio: Ratio) -> str:

@@ -1,37 +1,41 @@
-"""The NMSE study: every estimator, ADC resolution and fronthaul on the same drops."""
+"""The sweep: the NMSE or the error rates of every estimator, ADC and codec, on the same drops."""
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from unfolded_admm import metrics
+from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.evaluation import bounds, points
+from unfolded_admm.evaluation.chains import (
+    DETECTORS,
+    EVIDENCE,
+    TRUE_CHANNEL,
+    UNQUANTISED,
+    Chains,
+    Code,
+    Measured,
+    ObservationErrors,
+    SlotErrors,
+    ldpc_for,
+)
 from unfolded_admm.evaluation.controls import geometry_controls
 from unfolded_admm.evaluation.plots import Plot
-from unfolded_admm.evaluation.points import Case, Point
+from unfolded_admm.evaluation.points import Case, Chain, Point
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Setting
 from unfolded_admm.evaluation.summary import summarise
 from unfolded_admm.evaluation.tally import tally_blocks
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
-from unfolded_admm.phy.slot import SlotEstimate
 from unfolded_admm.simulation.scenario import SlotScenario
 from unfolded_admm.simulation.slots import SlotDrops
 from unfolded_admm.simulation.uplink import Drops
-
-TRUE_CHANNEL = "true_channel"  # the name of an estimator's points where it is told a slot's channel
-
-
-class Measured(NamedTuple):
-    point: Point
-    error: np.ndarray  # squared, in each drop
-    rate: float = np.nan  # measured bits per sample, if packets were made
-    bit_error_rate: np.ndarray | None = None  # in each drop, on slots
 
 
 class NmseSweep:
@@ -52,6 +56,13 @@ class NmseSweep:
         trace: Mapping[str, Any] | None = None,
         figures: Mapping[str, Any] | None = None,
         true_channel: str | None = None,
+        detectors: Sequence[str] = (),
+        aps: Sequence[int] | None = None,
+        over: Sequence[Sequence[Any]] = (),
+        calibration_drops: int = 48,
+        code_rate: float | None = None,
+        with_decoder: Sequence[str] = (),
+        with_prior: Sequence[str] = (),
     ) -> None:
         for key, value in {
             "estimators": estimators,
@@ -67,8 +78,17 @@ class NmseSweep:
         names = points.swept_values(
             "study.constellations", constellations, "constellation", scenario
         )
-        self.cases = points.build_cases(setting.simulator, names, vary, cases)
-        chosen = {} if setting.codec is None else {_label(setting.codec): setting.codec}
+        self.aps = aps and points.swept_values("study.aps", aps, "aps", scenario)
+        largest = replace(scenario, aps=max(points.swept_values("study.aps", aps, "aps", scenario)))
+        self.simulator = replace(setting.simulator, scenario=largest)
+        self.cases = [
+            case._replace(adc_bits=case.adc_bits or self.adc_bits)
+            for case in points.build_cases(self.simulator, names, vary, cases)
+        ]
+        listed = setting.codec is None or any(
+            setting.codec is c for c in (fronthauls or {}).values()
+        )
+        chosen = {} if listed else {_label(setting.codec): setting.codec}
         built = [*points.build_fronthauls(fronthauls or {}), *points.build_fronthauls(chosen)]
         self.fronthauls = list({(link.label, link.bits): link for link in built}.values())
         check_count("study.packets", packets, least=0)
@@ -80,12 +100,34 @@ class NmseSweep:
             for name, source in (estimators or {}).items()
             if source is not None
         }
-        if not self.estimators or not self.cases or set(self.estimators) & set(bounds.NAMES):
+        if not self.estimators:
+            raise ValueError("study.estimators is empty. The study needs a case, and an estimator.")
+        if not self.cases or set(self.estimators) & set(bounds.NAMES):
             raise ValueError("The study needs a case, and estimators not named as a bound is.")
         slots = [isinstance(case.simulator.scenario, SlotScenario) for case in self.cases]
-        if any(slots) and (bound or self.fronthauls):
-            raise ValueError("Slots have no bound and no fronthaul. Leave those out of the study.")
-        self.true_channel = true_channel is not None
+        if any(slots) and bound:
+            raise ValueError("Slots have no bound. Set study.bound=false.")
+        self.detectors = points.as_list(
+            detectors or ["ep"] * (any(slots) and bool(self.fronthauls))
+        )
+        if unknown := [name for name in self.detectors if name not in DETECTORS]:
+            raise ValueError(
+                f"study.detectors has {unknown[0]!r}. Choose from {', '.join(DETECTORS)}."
+            )
+        if self.detectors and (UNQUANTISED in self.estimators or EVIDENCE in (fronthauls or {})):
+            raise ValueError(f"The names {EVIDENCE} and {UNQUANTISED} are taken. Choose another.")
+        if not self.detectors and aps is not None:
+            raise ValueError("study.aps needs a central unit. Set study.detectors=[ep].")
+        if self.detectors and (bound or trace is not None):
+            raise ValueError(
+                "study.detectors measures no NMSE. Leave out study.bound and study.trace."
+            )
+        check_count("study.calibration_drops", calibration_drops)
+        self.calibration_drops = calibration_drops
+        self._calibrated: dict[tuple[int, int], ObservationErrors] = {}
+        self.code = self._checked_code(
+            Code(code_rate, points.as_list(with_decoder), points.as_list(with_prior))
+        )
         if true_channel is not None:
             if not all(slots) or true_channel not in self.estimators:
                 raise ValueError(
@@ -97,6 +139,7 @@ class NmseSweep:
         if unknown := [name for name in points.as_list(baselines) if name not in named]:
             raise ValueError(f"study.baselines names {unknown[0]!r}. Add it to study.estimators.")
         self.baselines = [name for name in points.as_list(baselines) if name in self.estimators]
+        self.over = self._checked_chains("study.over", over)
         self.plots = [
             Plot.from_config(name, keys, list(vary or {}), self.baselines)
             for name, keys in (figures or {}).items()
@@ -109,18 +152,28 @@ class NmseSweep:
         for index, case in enumerate(self.cases):
             part = block._replace(drops=math.ceil(round(case.share * block.drops, 6)))
             drops: Drops | SlotDrops
+            aps = self.aps or [case.simulator.scenario.aps]
+            chains = Chains(self.estimators, self.fronthauls, self.detectors, aps)
             if isinstance(case.simulator.scenario, SlotScenario):
-                drops = part.draw_slots(case.simulator)
-                measured.extend((index, point) for point in self._measure_slots(case, drops))
+                slots = SlotErrors(chains, case, part, self.code)
+                drops, found = slots.drops, self._measure_slots(slots)
+            elif self.detectors:
+                if (key := (index, block.seed)) not in self._calibrated:
+                    self._calibrated[key] = ObservationErrors(
+                        chains, case, block.seed, self.calibration_drops
+                    )
+                drops = part.draw(case.simulator)
+                found = self._calibrated[key].measure(drops)
             else:
                 drops = part.draw(case.simulator)
-                measured.extend((index, point) for point in self._measure_case(case, drops, block))
+                found = self._measure_case(chains, case, drops, block)
+            measured.extend((index, point) for point in found)
             weight.append(drops.weight.numpy())
             energy.append(_energy(drops.signal))
             controls.append(geometry_controls(case.simulator, weight[-1], block.spare_rng(2)))
 
         stacked = partial(_stacked, drops=block.drops)
-        labels, error, rate, ber = zip(*(point for _, point in measured), strict=True)
+        labels, error, rate, ber, bler, bits = zip(*(point for _, point in measured), strict=True)
         return {
             "points": np.array(json.dumps(labels).encode()),
             "case": np.array([index for index, _ in measured]),  # [points], a row of weight
@@ -130,10 +183,14 @@ class NmseSweep:
             "weight": stacked(weight),  # [cases, drops]
             "energy": stacked(energy),
             "controls": stacked(controls),  # [cases, 2, drops]
-        } | ({} if all(row is None for row in ber) else {"bit_error_rate": stacked(ber)})
+        } | (
+            {"ber": stacked(ber), "bler": stacked(bler), "bits": np.array(bits)}
+            if any(bits)
+            else {}
+        )
 
     def report(self, blocks: Iterable[Measurements]) -> Report:
-        tallies = tally_blocks(blocks, self.cases, self.baselines)
+        tallies = tally_blocks(blocks, self.cases, self.baselines, self.over)
         figures = {name: f for plot in self.plots for name, f in plot.draw(tallies).items()}
         layers = [tally.row() for tally in tallies if tally.point.layer]
         return Report(
@@ -143,7 +200,9 @@ class NmseSweep:
             {"layers": layers} if layers else {},
         )
 
-    def _measure_case(self, case: Case, drops: Drops, block: Block) -> Iterator[Measured]:
+    def _measure_case(
+        self, chains: Chains, case: Case, drops: Drops, block: Block
+    ) -> Iterator[Measured]:
         def error(signal: Tensor, name: str) -> np.ndarray:
             if not isinstance(signal, Tensor) or signal.shape != drops.signal.shape:
                 raise ValueError(
@@ -153,7 +212,7 @@ class NmseSweep:
             return _energy(signal - drops.signal)
 
         bound = bounds.bound_error(drops, block.spare_rng(1)) if self.bound else None
-        for bits in case.adc_bits or self.adc_bits:
+        for bits in case.adc_bits or ():
             observation = drops.observe(bits)
             for name, estimator in self.estimators.items():
                 point = Point(name, drops.scenario.constellation, bits, case=case.label)
@@ -161,36 +220,51 @@ class NmseSweep:
                 if not hasattr(estimate, "signal"):
                     raise ValueError(f"The estimator {name} must return Estimate(signal).")
                 yield Measured(point, error(estimate.signal, name))
-                for label, rate, codec, where in self.fronthauls:
-                    coded = point._replace(fronthaul=label, fronthaul_bits=rate)
-                    if coded.matches(where):
-                        sent = error(codec(estimate, observation), label)
-                        yield Measured(
-                            coded, sent, self._measured_rate(codec, estimate, observation)
-                        )
+                for coded, codec in chains.codecs(point):
+                    sent = error(codec(estimate, observation), coded.fronthaul)
+                    yield Measured(coded, sent, self._measured_rate(codec, estimate, observation))
                 for layer, signal in self._layers(point, estimator, observation):
                     yield Measured(layer, error(signal, name))
             if bound:
                 yield Measured(point._replace(estimator=bound[0]), bound[1])
 
-    def _measure_slots(self, case: Case, drops: SlotDrops) -> Iterator[Measured]:
-        truth = drops.signal
-        for bits in case.adc_bits or self.adc_bits:
-            untold = drops.observe(bits)
-            for name, estimator in self.estimators.items():
-                point = Point(name, drops.scenario.constellation, bits, case=case.label)
-                told = self.true_channel and name == TRUE_CHANNEL
-                slot = drops.observe(bits, true_channel=True) if told else untold
-                estimate = estimator(slot)
-                if not isinstance(estimate, SlotEstimate):
-                    raise ValueError(f"On a slot, the estimator {name} must return a SlotEstimate.")
-                llr = drops.on_data(estimate.llr)
-                wrong = metrics.bit_errors(llr, drops.bits).numpy() / llr[0].numel()
-                yield Measured(
-                    point, _energy(drops.on_data(estimate.signal) - truth), np.nan, wrong
+    def _measure_slots(self, slots: SlotErrors) -> Iterator[Measured]:
+        for measured, estimator, slot in slots.measure():
+            yield measured
+            for layer, signal in self._layers(measured.point, estimator, slot):
+                yield Measured(layer, _energy(slots.drops.on_data(signal) - slots.drops.signal))
+
+    def _checked_chains(self, key: str, entries: Any) -> list[Chain]:
+        coded = {("none", math.inf), *((link.label, link.bits) for link in self.fronthauls)}
+        found = [Chain.of(entry) for entry in points.as_list(entries)]
+        for entry, c in zip(points.as_list(entries), found, strict=True):
+            known = c and c.estimator in self.estimators and c.detector in ("", *self.detectors)
+            if not (c and known and (c.fronthaul, c.fronthaul_bits) in coded):
+                raise ValueError(
+                    f"{key} holds {entry!r}, which is no chain of this study. Give [estimator, "
+                    f"fronthaul, bits] or [estimator], with a detector after it or not, "
+                    f"or set {key}=[]."
                 )
-                for layer, signal in self._layers(point, estimator, slot):
-                    yield Measured(layer, _energy(drops.on_data(signal) - truth))
+        return [chain for chain in found if chain]
+
+    def _checked_code(self, code: Code) -> Code:
+        for key, names in ("with_decoder", code.with_decoder), ("with_prior", code.with_prior):
+            for name in names:
+                needs = Unrolled if key == "with_decoder" else Callable
+                if code.rate is None or not isinstance(self.estimators.get(name), needs):  # type: ignore[arg-type]
+                    raise ValueError(
+                        f"study.{key} names {name!r}. Set study.code_rate, and name one of "
+                        "study.estimators. A decoder between layers needs one with layers."
+                    )
+        if code.rate is None:
+            return code
+        for case in self.cases:
+            if not isinstance(case.simulator.scenario, SlotScenario):
+                raise ValueError(
+                    "study.code_rate needs slots. Choose scenario=paper_slot or nr_slot."
+                )
+            ldpc_for(case.simulator.scenario, code.rate)
+        return code
 
     def _layers(self, point: Point, estimator: Any, given: Any) -> Iterator[tuple[Point, Tensor]]:
         if hasattr(estimator, "trace") and self.trace is not None and point.matches(self.trace):

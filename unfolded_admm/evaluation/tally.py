@@ -1,4 +1,4 @@
-"""The running statistics of each point of an NMSE sweep."""
+"""The running statistics of each point of a sweep."""
 
 import json
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_admm.evaluation.points import Case, Point
+from unfolded_admm.evaluation.points import Case, Chain, Point
 from unfolded_admm.evaluation.statistics import Distribution, Ratio, decibels
 from unfolded_admm.evaluation.study import Measurements, Row
 
@@ -21,22 +21,24 @@ class Sample(NamedTuple):
 
 
 class Tally:
-    """A point's NMSE, its distribution over drops, and its paired gains over the baselines."""
+    """A point's NMSE, its distribution over drops, its error rates, and how it compares."""
 
     def __init__(self, point: Point, columns: Row) -> None:
         self.point = point
         self.columns = columns
         self.nmse = Ratio()
         self.per_drop = Distribution()
-        self.ber = Ratio()  # on slots
+        self.rates: dict[str, Ratio] = {}  # by column: ber, bler, and ber over another chain's
         self.gains: dict[str, Ratio] = {}
         self.worst_excess_db: dict[str, float] = {}
-        self._bits = 0.0
+        self.drops, self.bit_errors, self.packet_bits = 0, 0, 0.0
 
-    def add(self, error: np.ndarray, sample: Sample, rate: float) -> None:
+    def add(self, error: np.ndarray, sample: Sample) -> None:
         self.nmse.add(error, sample.energy, sample.weight, sample.controls)
         self.per_drop.add(_ratio_db(error, sample.energy), sample.weight)
-        self._bits += rate * len(error)
+
+    def count(self, name: str, wrong: np.ndarray, of: np.ndarray | float, sample: Sample) -> None:
+        self.rates.setdefault(name, Ratio()).add(wrong, of, sample.weight)
 
     def compare(self, name: str, error: np.ndarray, theirs: np.ndarray, sample: Sample) -> None:
         self.gains.setdefault(name, Ratio()).add(theirs, error, sample.weight, sample.controls)
@@ -44,22 +46,22 @@ class Tally:
         self.worst_excess_db[name] = max(self.worst_excess_db.get(name, -math.inf), worst)
 
     def row(self) -> Row:
-        nmse = self.nmse.interval().in_db()
-        row = {
-            **{k: v for k, v in self.point._asdict().items() if k != "layer" or v},
-            **self.columns,
-            "nmse_db": nmse.value,
-            "ci_low_db": nmse.low,
-            "ci_high_db": nmse.high,
-            "median_db": self.per_drop.median(),
-            "worst_db": self.per_drop.worst,
-            "non_finite": self.per_drop.non_finite,
-            "drops": self.nmse.drops,
-        }
-        if not math.isnan(self._bits):
-            row["bits_per_sample"] = float(self._bits / self.nmse.drops)
-        if self.ber.drops:
-            row |= zip(("ber", "ber_low", "ber_high"), self.ber.interval(), strict=True)
+        optional = "layer", "aps", "detector"
+        row = {k: v for k, v in self.point._asdict().items() if k not in optional or v}
+        row |= self.columns
+        if self.nmse.drops:
+            row |= zip(
+                ("nmse_db", "ci_low_db", "ci_high_db"), self.nmse.interval().in_db(), strict=True
+            )
+            row["median_db"], row["worst_db"] = self.per_drop.median(), self.per_drop.worst
+            row["non_finite"] = self.per_drop.non_finite
+        row["drops"] = self.drops
+        if not math.isnan(self.packet_bits):
+            row["bits_per_sample"] = float(self.packet_bits / self.drops)
+        for name, ratio in self.rates.items():
+            row |= zip((name, f"{name}_low", f"{name}_high"), ratio.interval(), strict=True)
+        if "ber" in self.rates:
+            row["errors"] = self.bit_errors
         for name, ratio in self.gains.items():
             gain = ratio.interval().in_db()
             row[f"gain_over_{name}_db"] = gain.value
@@ -70,27 +72,38 @@ class Tally:
 
 
 def tally_blocks(
-    blocks: Iterable[Measurements], cases: Sequence[Case], baselines: Sequence[str]
+    blocks: Iterable[Measurements],
+    cases: Sequence[Case],
+    baselines: Sequence[str],
+    over: Sequence[Chain] = (),
 ) -> list[Tally]:
     """Merge what `NmseSweep.measure` gave, one block in memory at a time."""
     tallies: dict[Point, Tally] = {}
     for block in blocks:
         points = [Point(*values) for values in json.loads(block["points"].item())]
-        counts = block["drops"][block["case"]] if "drops" in block else [None] * len(points)
-        errors = {p: e[:n] for p, e, n in zip(points, block["error"], counts, strict=True)}
-        for index, (point, case, count) in enumerate(
-            zip(points, block["case"], counts, strict=True)
-        ):
+        rows = {point: index for index, point in enumerate(points)}
+        for index, (point, case) in enumerate(zip(points, block["case"], strict=True)):
             if point not in tallies:
                 tallies[point] = Tally(point, cases[case].columns)
+            count = block["drops"][case] if "drops" in block else None
+            tally, errors = tallies[point], block["error"][:, :count]
             sample = Sample(*(block[name][case][..., :count] for name in Sample._fields))
-            tallies[point].add(errors[point], sample, block["rate"][index])
-            if "bit_error_rate" in block and np.isfinite(block["bit_error_rate"][index, 0]):
-                tallies[point].ber.add(block["bit_error_rate"][index, :count], 1.0, sample.weight)
-            for name in baselines:
-                theirs = errors.get(point._replace(estimator=name, layer=0))
-                if theirs is not None:
-                    tallies[point].compare(name, errors[point], theirs, sample)
+            tally.drops += len(sample.weight)
+            tally.packet_bits += block["rate"][index] * len(sample.weight)
+            if not point.detector:
+                tally.add(errors[index], sample)
+                for name in baselines:
+                    if (other := rows.get(point._replace(estimator=name, layer=0))) is not None:
+                        tally.compare(name, errors[index], errors[other], sample)
+            if "bits" in block and block["bits"][index]:
+                ber, bler = block["ber"][:, :count], block["bler"][index, :count]
+                tally.bit_errors += round(ber[index].sum() * block["bits"][index])
+                tally.count("ber", ber[index], 1.0, sample)
+                if np.isfinite(bler).all():
+                    tally.count("bler", bler, 1.0, sample)
+                for chain in over:
+                    if (other := rows.get(chain.beside(point))) is not None:
+                        tally.count(f"over_{chain}", ber[index], ber[other], sample)
     return list(tallies.values())
 
 

@@ -196,7 +196,8 @@ def check_switch(name: str, value: object) -> None:
 def _check_link(name: str, link: object) -> None:
     if not isinstance(link, Link):
         raise ValueError(
-            f"{name} is a {type(link).__name__}. Pass an Observation or its link, or a Slot to encode and its frame to decode."
+            f"{name} is a {type(link).__name__}. Pass an Observation or its link, or else "
+            "a Slot to encode and slot.frame to decode."
         )
 
 

@@ -91,7 +91,8 @@ class SlotFormat:
         powers = power_code(torch.cat([variance + lost.sum(1), unknown + lost.mean(0)]), _TOP_DB)
         reserved = int(channel.widths.sum()) + self._error_bits(antennas)
         link, classes = self._link(sent, powers[:antennas], reserved)
-        symbols = self._on_data(estimate.symbols)[None] if self._name in NAMES else None
+        soft = estimate.symbols if self._name in NAMES else None
+        symbols = None if soft is None else self._on_data(soft)[None]
         coded = self._codec.write(signal[None], symbols, link)
         coded.check_fits(self._codec.room(link))
         errors = classes.measure(coded.signal[0], evidence, self._bin_index)
@@ -262,7 +263,7 @@ def encode(codec: "Codec", estimate: Any, slot: Slot) -> bytes:
     if slot.batch_shape.numel() != 1:
         raise ValueError(
             f"slot has batch axes {tuple(slot.batch_shape)}, but a packet holds one access point's "
-            "slot. Select one, as in estimate[0] and slot[0], or call the codec itself on the batch."
+            "slot. Select one, as in estimate[0] and slot[0], or call the codec on the batch."
         )
     return next(_each(codec, estimate, slot))[0]
 

@@ -4,6 +4,8 @@ The loop is unfolded as in Wiesmayr, Dick, Hoydis and Studer, "DUIDD: Deep-Unfol
 Detection and Decoding for MIMO Wireless Systems", with nothing learned in the decoder.
 """
 
+from typing import Self
+
 import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from torch import Tensor
@@ -35,7 +37,7 @@ class Extrinsic:
 
 
 class LDPC:
-    """One code word for each user, which fills its data symbol by symbol, from the lowest frequency.
+    """A code word for each user, laid out symbol by symbol and from the lowest frequency up.
 
     Pass it to an estimator as `decoder`, and `decode` the LLRs that come out.
 
@@ -67,6 +69,19 @@ class LDPC:
         self.encoder, self._extrinsic = encoder, Extrinsic(encoder, iterations)
         self._decoder = LDPC5GDecoder(encoder, num_iter=final_iterations)
 
+    @classmethod
+    def of_rate(cls, rate: float, data: Values, bits: int) -> Self:
+        """The code that fills `data` [S, M] with `bits` a symbol, interleaved as in TS 38.212."""
+        checks.check_share("rate", rate)
+        length = bits * int(checks.numeric("data", data).count_nonzero())
+        try:
+            return cls(LDPC5GEncoder(int(rate * length), length, bits), data)
+        except ValueError as error:
+            raise ValueError(
+                f"The 5G LDPC code has no word of {length} bits at the rate {rate}: {error} "
+                "Choose another rate, or a slot with fewer or more data symbols."
+            ) from None
+
     def encode(self, message: Tensor) -> Tensor:
         """Bits [..., K, k] to the bits of each symbol, bool [..., S, M, K, B]."""
         return self._on_grid(self.encoder(message.float())) > 0
@@ -83,7 +98,7 @@ class LDPC:
         if llr.ndim < 4 or (*llr.shape[-4:-2], llr.shape[-1]) != (*self._grid, self._bits):
             raise ValueError(
                 f"llr has shape {tuple(llr.shape)}, but this code needs [..., {self._grid[0]}, "
-                f"{self._grid[1]}, K, {self._bits}]. Build it from this slot's data and bits a symbol."
+                f"{self._grid[1]}, K, {self._bits}]. Build it for this slot."
             )
         users = torch.arange(llr.shape[-2])[:, None]
         return llr.flatten(-4, -3)[..., self._places, users, :].flatten(-2)

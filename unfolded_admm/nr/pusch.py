@@ -130,8 +130,8 @@ class PUSCHReceiver(nn.Module):
         y, length = checks.numeric("y", y), self._symbols * (self._prefix + self._bins)
         if y.ndim != 4 or y.shape[1] != 1 or y.shape[-1] < length:
             raise ValueError(
-                f"y has shape {tuple(y.shape)}, but needs [batch, 1 receiver, antennas, {length} or "
-                "more samples]. Pass the time signal, from output_domain='time'."
+                f"y has shape {tuple(y.shape)}, but needs [batch, 1 receiver, antennas, {length} "
+                "or more samples]. Pass the time signal, from output_domain='time'."
             )
         if no is not None:
             no = checks.numeric("no", no)
