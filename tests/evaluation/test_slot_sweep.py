@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 import unfolded_admm as ua
 from unfolded_admm import cli, metrics
@@ -54,3 +55,24 @@ def test_a_wrong_key_is_named(tmp_path, capsys, override, message):
     with pytest.raises(SystemExit, match="2"):
         cli.main(["evaluate", "experiment=slots", override, f"output_dir={tmp_path}"])
     assert message in capsys.readouterr().err
+
+
+def test_a_network_of_slots_has_the_errors_of_its_packets(tmp_path):
+    small = ["experiment=network", "drops=2", "scenario.aps=2", "scenario.symbols=4"]
+    small += ["scenario.users=2", "study.adc_bits=[2]"]
+    cli.main(["evaluate", *small, f"output_dir={tmp_path}"])
+    rows = read_results(tmp_path / "results.csv")
+    (row,) = (
+        r
+        for r in rows
+        if (r["estimator"], r["fronthaul"], r["detector"]) == ("unfolded", "transform", "ep")
+    )
+    drops = simulator_from(compose("evaluate", small)).draw_slots(2, Stream.of("test", 0, 0))
+    slot, codec = drops.observe(2), ua.codec("transform", 2, aim="detection")
+    estimate, wrong = ua.load("unfolded")(slot), []
+    for drop in range(2):
+        packets = [codec.encode(estimate[drop, ap], slot[drop, ap]) for ap in range(2)]
+        llr = ua.detect([codec.decode(packet, slot[drop, 0].frame) for packet in packets])
+        wrong.append((drops.on_data(llr[None, None]) > 0) != drops.bits[drop])
+    assert row["ber"] == pytest.approx(torch.stack(wrong).double().mean().item(), abs=2e-3)
+    assert row["bits_per_sample"] == pytest.approx(8 * len(packets[0]) / (2 * 4 * 64 * 4), 1e-4)

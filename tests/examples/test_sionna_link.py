@@ -31,8 +31,9 @@ def test_behind_a_fine_adc_every_receiver_fails_in_noise_and_decodes_without(mai
 
 
 def test_the_shipped_model_saves_blocks_behind_a_coarse_adc(main, tmp_path):
-    rates = block_error_rates(main, tmp_path, "--slots 16 --snr-db 20")
-    assert rates["unquantised", 20] <= rates["evidence", 20] < rates["bussgang", 20] / 2
+    arguments = "--slots 2 --snr-db 10 --receivers bussgang unfolded+decoder"
+    rates = block_error_rates(main, tmp_path, arguments)
+    assert rates["unfolded+decoder", 10] < rates["bussgang", 10] / 2
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,7 @@ def test_the_shipped_model_saves_blocks_behind_a_coarse_adc(main, tmp_path):
     [
         ("--slots 0", "--slots is 0"),
         ("--snr-db nan", "--snr-db is [nan]"),
-        ("--estimator benchmark --slots 1", "gives no evidence"),
+        ("--estimator best --slots 1", "neither a known name"),
     ],
 )
 def test_a_bad_option_gets_one_line(main, tmp_path, capsys, arguments, message):

@@ -30,7 +30,8 @@ class Chains:
 
     def out_of_step(self) -> list[str]:
         """Shift back one antenna after another, for as long as that restores the match."""
-        samples, by_lag, lags = self.samples, self.by_lag, {}
+        samples, by_lag = self.samples, self.by_lag
+        lags: dict[int, int] = {}
         while 2 * len(lags) + 2 <= len(self.usual) and self._lost(by_lag).any():
             gains = (by_lag.amax(0) - by_lag[0]) * self._lost(by_lag)
             antenna = len(gains) - 1 - int((gains > 0.999 * gains.max()).flip(0).byte().argmax())

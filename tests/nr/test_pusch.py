@@ -1,0 +1,85 @@
+"""Against Sionna's own transmitter."""
+
+import pytest
+import torch
+
+from unfolded_admm.phy.quantisers import lloyd_max
+
+nr = pytest.importorskip("sionna.phy.nr")
+from unfolded_admm.nr import PUSCHReceiver  # noqa: E402
+
+# Sionna's grid has no guard band, and training has seen none like that.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*data_fraction = 1 is outside")
+
+
+def config(ports, mcs=10, blocks=3, precoded=False, cdm_groups=2):
+    c = nr.PUSCHConfig()
+    c.carrier.n_size_grid, c.tb.mcs_index, c.n_rnti = blocks, mcs, ports[0] + 1
+    c.num_antenna_ports, c.num_layers = 2 if precoded else len(ports), len(ports)
+    c.dmrs.dmrs_port_set, c.dmrs.additional_position = ports, 1
+    c.dmrs.num_cdm_groups_without_data = cdm_groups
+    if precoded:
+        c.precoding, c.tpmi = "codebook", 2
+    return c
+
+
+def through_the_air(transmitters, bits=4, no=0.01):
+    """The blocks, the ADC output of 6 antennas behind a flat channel, and the levels."""
+    generator, adc = torch.Generator().manual_seed(0), lloyd_max(bits)
+    signals, blocks = zip(*(t(2) for t in transmitters), strict=True)
+    x = torch.cat([s.flatten(1, 2) for s in signals], 1)
+    h = torch.randn(2, 6, x.shape[1], dtype=x.dtype, generator=generator) / x.shape[1] ** 0.5
+    y = h @ x + no**0.5 * torch.randn(2, 6, x.shape[-1], dtype=x.dtype, generator=generator)
+    deviation = (y.abs().square().mean(-1, keepdim=True) / 2).sqrt()
+    return blocks, (adc(y / deviation) * deviation)[:, None], adc.levels.float() * deviation
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    import sionna.phy
+
+    with torch.random.fork_rng():
+        sionna.phy.config.seed = 0
+        yield
+
+
+@pytest.mark.parametrize(
+    "configs",
+    [
+        pytest.param(lambda: [config([0]), config([1])], id="two users"),
+        pytest.param(lambda: [config([0, 1], mcs=4, cdm_groups=1)], id="layers, data beside DMRS"),
+        pytest.param(lambda: [config([0], precoded=True)], id="precoded"),
+        pytest.param(lambda: [config([0], mcs=24, blocks=16)], id="several code blocks"),
+    ],
+)
+def test_it_returns_the_blocks_and_their_crc(configs):
+    transmitter = nr.PUSCHTransmitter(configs(), output_domain="time")
+    (sent,), y, levels = through_the_air([transmitter])
+    receiver = PUSCHReceiver(transmitter, l_max=0, every=10)
+    blocks, crc = receiver(y, 0.01, adc_levels=levels)
+    assert torch.equal(blocks, sent)
+    assert crc.all()
+    # The decoder's word on each bit, put back on the grid, agrees with a clean slot's LLRs.
+    llr = PUSCHReceiver(transmitter, l_max=0).estimator(receiver.slot(y, adc_levels=levels)).llr
+    added = receiver._extrinsic(llr)
+    assert (added * llr)[llr != 0].gt(0).float().mean() > 0.9
+
+
+def test_transmitters_may_differ_in_their_constellation():
+    transmitters = [
+        nr.PUSCHTransmitter(c, output_domain="time") for c in (config([0], 3), config([1], 12))
+    ]
+    sent, y, levels = through_the_air(transmitters)
+    blocks, _ = PUSCHReceiver(transmitters, l_max=0, every=10)(y, adc_levels=levels)
+    assert all(map(torch.equal, blocks, sent))
+
+
+def test_noise_fails_the_crc_and_wrong_input_is_named():
+    transmitter = nr.PUSCHTransmitter(config([0]), output_domain="time")
+    _, y, levels = through_the_air([transmitter], no=1e3)
+    receiver = PUSCHReceiver([config([0])], estimator="lmmse")
+    assert not receiver(y, adc_levels=levels)[1].any()
+    with pytest.raises(ValueError, match="output_domain='time'"):
+        receiver(y[..., :50], adc_levels=levels)
+    with pytest.raises(ValueError, match="Pass a PUSCHTransmitter"):
+        PUSCHReceiver("pusch")
