@@ -39,14 +39,12 @@ def test_llrs_and_moments_under_a_prior_are_those_of_enumeration(name, width):
     np.testing.assert_allclose(variance + abs(mean) ** 2, chance @ abs(points) ** 2, atol=1e-9)
 
 
-def test_the_hedge_mixes_the_two_detectors_chances():
-    generator, qam = torch.Generator().manual_seed(0), constellation_named("16qam")
-    sure, linear = (
-        Message(torch.randn(20, 2, dtype=torch.cdouble, generator=generator), torch.tensor(v))
-        for v in (0.1, 0.5)
-    )
-    mixed = 0.85 * symbols.llr(sure, qam).sigmoid() + 0.15 * symbols.llr(linear, qam).sigmoid()
-    np.testing.assert_allclose(symbols.hedged_llr(sure, linear, qam).sigmoid(), mixed, atol=1e-12)
+def test_the_hedge_mixes_the_two_detectors_chances_for_a_user_with_bits_in_doubt():
+    linear = torch.randn(2000, 2, 4, dtype=torch.double, generator=torch.Generator().manual_seed(0))
+    own = torch.stack([3 * linear[:, 0], 20 * linear[:, 1].sign()], 1)
+    chance = symbols.hedged(own, linear).sigmoid()
+    np.testing.assert_allclose(chance[:, 0], (0.85 * own.sigmoid() + 0.15 * linear.sigmoid())[:, 0])
+    assert torch.minimum(chance, 1 - chance)[:, 1].sum() < 1
 
 
 @pytest.mark.parametrize("adc_bits", [1, 2])

@@ -50,9 +50,13 @@ def detect(
         delays = channel.Delays.of(frame.delays, frame.used, torch.complex128)
         heard = [one.refitted(belief, delays) for one in heard]
         first, last = combined()
-    ratios = symbols.hedged_llr(last, first, constellation, bit_prior).to(real)
+    own, linear = (
+        symbols.llr(seen, constellation, bit_prior) * data[where][..., None]
+        for seen in (last, first)
+    )
+    ratios = symbols.hedged(own, linear).to(real)
     llr = ratios.new_zeros(*batch, *where.shape, *ratios.shape[-2:])
-    llr[..., where, :, :] = ratios * data[where][..., None]
+    llr[..., where, :, :] = ratios
     return llr
 
 

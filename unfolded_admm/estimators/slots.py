@@ -82,7 +82,12 @@ class Slots:
 def llr_of(p: Problem, result: Result) -> Tensor:
     """[B, S, M, K, bits]."""
     assert result.to_symbols is not None
-    llr = symbols.hedged_llr(result.to_symbols, result.by_linear, p.constellation, p.prior)
+    assert p.given is not None
+    data = p.given.data[:, p.given.bins, :, None]
+    llr = symbols.llr(result.to_symbols, p.constellation, p.prior) * data
+    if result.by_linear is not None:
+        linear = symbols.llr(result.by_linear, p.constellation, p.prior) * data
+        llr = symbols.hedged(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
     return _on_grid(p, llr)
 
 

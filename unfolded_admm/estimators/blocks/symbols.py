@@ -17,7 +17,8 @@ from unfolded_admm.phy.constellations import NAMES, Constellation, PerUser
 from unfolded_admm.phy.ofdm import power
 
 _LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
-_HEDGE = 0.15  # near the least cross-entropy on validation slots, from QPSK to 64-QAM
+# Near the least cross-entropy on validation slots, from QPSK to 64-QAM.
+_HEDGE, _HEDGED_ERRORS = 0.15, 3.0
 
 Alphabet = Constellation | PerUser
 Block = TypeVar("Block", bound=Callable[..., Any])
@@ -133,19 +134,18 @@ def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> 
     return posterior_ratios - (0 if prior is None else prior[..., : constellation.bits])
 
 
-def hedged_llr(
-    seen: Message, linear: Message | None, constellation: Alphabet, prior: Tensor | None = None
-) -> Tensor:
-    """The LLRs of P = (1 - ε) P(bit | seen) + ε P(bit | linear).
+def hedged(own: Tensor, linear: Tensor) -> Tensor:
+    """The LLRs [..., n, K, B] of P = (1 - ε) P(bit | own) + ε P(bit | linear); 0 stays 0.
 
     Where users' channels are alike, expectation propagation settles on one of several joint
-    decisions and is sure of it. The linear detector's message decides on none, and bounds that.
+    decisions and is sure of it. The linear detector decides on none, and bounds that. Such a user
+    also has bits in doubt, so ε adds at most 3 times the errors that `own` foretells for it.
     """
-    own = llr(seen, constellation, prior)
-    if linear is None:
-        return own
-    other, log_odds = llr(linear, constellation, prior), math.log(_HEDGE / (1 - _HEDGE))
-    one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * other) + log_odds) for s in (1, -1))
+    by_own, by_linear = (
+        ((-v.abs()).sigmoid() * (own != 0)).sum((-3, -1), keepdim=True) + 0.3 for v in (own, linear)
+    )
+    log_odds = (_HEDGED_ERRORS * by_own / by_linear).clamp_max(_HEDGE).logit()
+    one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * linear) + log_odds) for s in (1, -1))
     return one - zero
 
 
