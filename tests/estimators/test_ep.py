@@ -36,7 +36,7 @@ def compare(fields, tolerance):
 
 @pytest.mark.parametrize("fields", LINKS)
 def test_without_its_numerical_guards_the_layer_is_dense_ep(fields, monkeypatch):
-    monkeypatch.setattr(linear, "_LOADING", 0.0)
+    monkeypatch.setattr(linear, "LOADING", 0.0)
     monkeypatch.setattr(linear, "_limited", lambda residual, variance: residual)
     monkeypatch.setattr(cells, "_NARROW", 1e-3)
     monkeypatch.setattr(cells, "_TAIL", 20.0)

@@ -32,13 +32,8 @@ def messages(
     size = power.where(power > _ROUNDING * power[..., -1:], 0).sqrt()
     g = size[..., None] * vectors.mH
     r = linear.times(vectors.mH, matched) * (1 / size).where(size > 0, 0)
-
-    def linear_step(stand_in: Message) -> Message:
-        fit = linear.posterior(g, r, torch.ones_like(size), stand_in, loading=0.0)
-        return linear.to_symbols(g, fit, stand_in, least=_ROUNDING)
-
     stand_in = symbols.before_hearing(matched, constellation, prior)
-    first = seen = linear_step(stand_in)
+    first = seen = linear.in_white_noise(g, r, stand_in, _ROUNDING)
     for _ in range(iterations - 1):
         mean, variance = symbols.posterior(seen, constellation, prior)
         variance = variance.clamp_min(_LEAST_VARIANCE)
@@ -49,7 +44,7 @@ def messages(
         precision = (1 - step) / stand_in.variance + step * precision
         shift = (1 - step) * stand_in.mean / stand_in.variance + step * shift
         stand_in = Message(shift / precision, 1 / precision)
-        seen = linear_step(stand_in)
+        seen = linear.in_white_noise(g, r, stand_in, _ROUNDING)
     return first, seen
 
 

@@ -16,6 +16,8 @@ from unfolded_admm.estimators.blocks import cells, linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.learning.values import Start, by_layer
 from unfolded_admm.estimators.problem import Problem, Result
+from unfolded_admm.estimators.run import Run
+from unfolded_admm.estimators.switch import kernels_on, twin
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_number
 from unfolded_admm.phy.quantisers import bussgang
@@ -45,6 +47,33 @@ class Step(NamedTuple):
     dual_steps: Sequence[Value] = (1.0, 1.0, 1.0)
 
 
+class OntoSymbols(NamedTuple):
+    """The nearest point, or with a temperature the mean of a softmax over the points."""
+
+    p: Problem
+    temperature: Tensor | None = None
+    gain: Value = 1.0
+
+    def __call__(self, values: Tensor) -> Tensor:
+        p = self.p
+        if self.temperature is None:
+            return symbols.nearest(values, p.constellation) * p.channel.data
+        seen = Message(values, self.temperature.expand(values.shape))
+        return self.gain * p.channel.data * symbols.posterior(seen, p.constellation, p.prior).mean
+
+
+class OntoCells(NamedTuple):
+    """The clip, soft if it has a width."""
+
+    p: Problem
+    width: Tensor | None = None
+
+    def __call__(self, values: Tensor) -> Tensor:
+        if self.width is None:
+            return cells.clip(values, self.p.cells)
+        return cells.soft_clip(values, self.p.cells, self.width)
+
+
 class State(NamedTuple):
     symbols: Tensor  # x
     signal: Tensor  # A x + p
@@ -70,6 +99,10 @@ def iteration(y: Tensor, s: State, step: Step) -> State:
 
 class ADMM(Unrolled):
     """On a slot, the ADMM keeps the channel, the offset and the noise that the pilots gave."""
+
+    def run(self, p: Problem) -> Run:
+        fast = kernels_on() and "layer" not in self.replaced()
+        return twin("admm", "Iterations")(self, p) if fast else Run(self, p)
 
     def start(self, p: Problem) -> State:
         """x = 0, t = y, and all duals 0."""
@@ -115,10 +148,8 @@ class ClassicalADMM(ADMM, name="classical"):
         step = Step(
             rho_1=rho,
             rho_3=rho,
-            project_symbols=lambda values: (
-                symbols.nearest(values, p.constellation) * p.channel.data
-            ),
-            project_cells=lambda values: cells.clip(values, p.cells),
+            project_symbols=OntoSymbols(p),
+            project_cells=OntoCells(p),
             update_x=linear.Solver.of(p.channel, unit),
         )
         return super().start(p)._replace(step=step)
@@ -164,7 +195,7 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
     def step(self, p: Problem, index: int) -> Step:
         octaves = math.log2(math.log2(p.levels.shape[-1]) / 3)
         v = {
-            name: (logs[index] + octaves * self.slopes[name][index]).to(p.scale).exp()
+            name: (logs[index] + octaves * self.slopes[name][index]).to(p.input_power).exp()
             for name, logs in self.logarithms.items()
         }
         adc = bussgang(p.levels, p.thresholds, p.input_power.mean(-1))
@@ -173,17 +204,11 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
             + v["distortion_share"] * (adc.gain * adc.distortion_power)[..., None, :]
         )
         temperature = v["temperature"] * floor.new_tensor([c.spacing for c in p.constellation.each])
-
-        def project_symbols(values: Tensor) -> Tensor:
-            seen = Message(values, temperature.expand(values.shape))
-            belief = symbols.posterior(seen, p.constellation, p.prior)
-            return v["symbol_gain"] * p.channel.data * belief.mean
-
         return Step(
             rho_1=v["rho_cells"],
             rho_3=v["rho_model"] * (index > 0),
-            project_symbols=project_symbols,
-            project_cells=lambda z: cells.soft_clip(z, p.cells, v["clip_width"] * floor.sqrt()),
+            project_symbols=OntoSymbols(p, temperature, v["symbol_gain"]),
+            project_cells=OntoCells(p, v["clip_width"] * floor.sqrt()),
             update_x=linear.Solver.of(p.channel, v["rho_symbols"] * floor),
             dual_steps=[v[f"dual_step_{i}"] for i in (1, 2, 3)],
         )

@@ -16,5 +16,7 @@ class Benchmark(Estimator, name="benchmark"):
     def forward(self, observation: Observation | Slot) -> Estimate:
         batch, signal = batch_of(observation).shape, ofdm.to_frequency(observation.samples)
         if isinstance(observation, Slot):
-            return replace(BussgangLMMSE()(observation), signal=signal, evidence=None)
+            linear = BussgangLMMSE()
+            linear.compiled = self.compiled
+            return replace(linear(observation), signal=signal, evidence=None)
         return Estimate(signal[..., observation.data_subcarriers, :].expand(*batch, -1, -1))

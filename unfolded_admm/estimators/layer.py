@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators import kernels, refinement
+from unfolded_admm.estimators import refinement
 from unfolded_admm.estimators.blocks import cells, dc, distortion, linear, symbols
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.refinement import LinkValues
+from unfolded_admm.estimators.run import Run
+from unfolded_admm.estimators.switch import kernels_on, twin
 from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
@@ -34,6 +36,7 @@ class State(NamedTuple):
     signal: Tensor  # the estimate so far, in time
     link: LinkEstimate | None  # for a slot
     conditions: Tensor | None = None  # what learned values depend on and no layer changes
+    features: tuple[Tensor, Tensor] | None = None  # all they depend on, where a kernel has it
 
 
 class Values(SimpleNamespace):
@@ -69,6 +72,16 @@ class MessagePassing(Unrolled):
             self.architecture["guard"] = value
         self._guard = value
 
+    def run(self, p: Problem) -> Run:
+        fast = kernels_on() and "layer" not in self.replaced()
+        return twin("layer", "Layers")(self, p) if fast else Run(self, p)
+
+    def replaced(self) -> set[str]:
+        """With the blocks that call a replaced projection."""
+        own = super().replaced()
+        users = {"cell_moments": ["adc_block"], "symbol_moments": ["symbol_block", "distortion_block"]}
+        return own.union(*(users[name] for name in own & users.keys()))
+
     def values(self, p: Problem, s: State, index: int) -> Values:
         raise NotImplementedError
 
@@ -100,16 +113,11 @@ class MessagePassing(Unrolled):
         v = self.values(p, s, index)
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
-        adc, from_symbols = self.adc_block(p, s, v), _on_data(p, self.symbol_block(p, s, v))
-
+        adc = self.adc_block(p, s, v)
+        from_adc = damped_adc(s, adc.message, v)
+        from_symbols = damped_symbols(p, s, self.symbol_block(p, s, v), v)
         if self.guard and p.given is not None:
             s = s._replace(model_error=distortion.model_error(s.model_error, adc, s.distortion))
-
-        # The surer of the old and the new message counts more; for symbols, a little.
-        surer = s.from_adc.variance / adc.message.variance
-        from_adc = damp(s.from_adc, adc.message, v.signal_step * surer)
-        surer = (s.from_symbols.variance / from_symbols.variance).sqrt().sqrt()
-        from_symbols = damp(s.from_symbols, from_symbols, v.symbol_step * surer)
 
         fit = self.linear_block(s.channel, from_adc, from_symbols, v)
         new = s._replace(
@@ -138,8 +146,9 @@ class MessagePassing(Unrolled):
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)
-        moments = self.cell_moments if p.given is None else cells.robust(self.cell_moments)
-        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, moments)
+        on_slot = p.given is not None
+        moments = cells.robust(self.cell_moments) if on_slot else self.cell_moments
+        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, moments, on_slot)
         # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
         variance = adc.message.variance * adc.surprise.clamp_min(1) / v.rho_signal
         return adc._replace(message=Message(adc.message.mean, variance))
@@ -174,8 +183,8 @@ class MessagePassing(Unrolled):
             given, link, c, fit, s.from_adc, s.from_symbols, v
         )
         if given.delays is not None:
-            w, lam = s.from_adc.variance, s.from_symbols.variance
-            link = refinement.refit_channel(given, link._replace(phases=turned), c, fit, w, lam, v)
+            link = link._replace(phases=turned)
+            link = refinement.refit_channel(given, link, c, fit, s.from_adc.variance, v)
         offset = dc.refined(link.dc, s.from_adc.mean - fit.signal, s.from_adc.variance)
         s = s._replace(signal=s.signal + (offset - link.dc))
         link = link._replace(phases=recentred, dc=offset)
@@ -193,15 +202,27 @@ class MessagePassing(Unrolled):
 
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The soft projection onto the cells, in units of the prior's deviation."""
-        return (kernels if self.compiled else cells).truncated_gaussian(low, high)
+        return cells.truncated_gaussian(low, high)
 
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
         return symbols.posterior(seen, p.constellation, p.prior)
 
 
+def damped_adc(s: State, new: Message, v: Values) -> Message:
+    """The surer of the old and the new message counts more."""
+    return damp(s.from_adc, new, v.signal_step * s.from_adc.variance / new.variance)
+
+
+def damped_symbols(p: Problem, s: State, new: Message, v: Values) -> Message:
+    """The surer one counts a little more."""
+    new = _on_data(p, new)
+    surer = (s.from_symbols.variance / new.variance).sqrt().sqrt()
+    return damp(s.from_symbols, new, v.symbol_step * surer)
+
+
 def _least_distortion(p: Problem) -> Tensor:
-    return p.scale.new_tensor([c.gaussian for c in p.constellation.each])
+    return p.input_power.new_tensor([c.gaussian for c in p.constellation.each])
 
 
 def _on_data(p: Problem, message: Message) -> Message:

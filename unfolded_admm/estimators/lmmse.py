@@ -21,7 +21,8 @@ class BussgangLMMSE(Estimator, name="lmmse"):
     """
 
     def forward(self, observation: Observation | Slot) -> Estimate:
-        return estimate(lambda p: (p, solve(p)), observation)
+        with self.kernels_for(observation):
+            return estimate(lambda p: (p, solve(p)), observation)
 
 
 def solve(p: Problem) -> Result:

@@ -4,7 +4,8 @@ B counts links, and S the OFDM symbols that share one.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.switch import kernels_on
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
@@ -22,6 +24,8 @@ from unfolded_admm.phy.observation import Estimate, Observation
 LEAST_NOISE = 1e-10
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
 _CHUNK_VALUES = 3 << 20
+# Samples and symbols in a chunk for the kernels. A slot's layer has many small steps in PyTorch.
+_KERNEL_CHUNK_VALUES = {False: 48 << 10, True: 300 << 10}
 
 
 class Problem(NamedTuple):
@@ -50,7 +54,7 @@ class Result(NamedTuple):
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
 
 
-def _problem_of(o: Observation, trust_channel: bool = False) -> Problem:
+def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
     """From a chunk. `trust_channel` takes the channel as exact, as the paper does."""
     top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
     # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
@@ -95,16 +99,22 @@ class Observations:
         self.links = math.prod(varying)
         self.symbols = math.prod(self.shape) // self.links
 
-    def problems(self, trust_channel: bool = False) -> Iterator[Problem]:
-        """Samples are [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
+    def chunks(self, trust_channel: bool = False, batched: bool = True) -> list[Callable[[], Problem]]:
         o = self._observation
         size = chunk_size(o.dft_size, len(o.data_subcarriers), o.antennas, o.users)
-        for links in _even_slices(self.links, max(1, size // self.symbols)):
-            for symbols in _even_slices(self.symbols, size):
-                chunk = o.map(lambda f, rank: self._take(f, rank, links, slice(1)))  # noqa: B023
-                chunk.samples = self._take(o.samples, o.samples.ndim - 2, links, symbols)
-                chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
-                yield _problem_of(chunk, trust_channel)
+        return [
+            partial(self._problem, links, symbols, trust_channel)
+            for links in even_slices(self.links, max(1, size // self.symbols))
+            for symbols in even_slices(self.symbols, size)
+        ]
+
+    def _problem(self, links: slice, symbols: slice, trust_channel: bool) -> Problem:
+        """Samples are [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
+        o = self._observation
+        chunk = o.map(lambda field, rank: self._take(field, rank, links, slice(1)))
+        chunk.samples = self._take(o.samples, o.samples.ndim - 2, links, symbols)
+        chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
+        return problem_of(chunk, trust_channel)
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None = None) -> Tensor:
         return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale
@@ -133,12 +143,14 @@ class Observations:
         return flat[rows[links, symbols]]
 
 
-def chunk_size(dft_size: int, data_bins: int, antennas: int, users: int) -> int:
+def chunk_size(dft_size: int, data_bins: int, antennas: int, users: int, of_slots: bool = False) -> int:
     """In OFDM symbols."""
+    if kernels_on():
+        return max(1, _KERNEL_CHUNK_VALUES[of_slots] // (antennas * dft_size + users * data_bins))
     on_each_bin = antennas * users * (min(antennas, users) + 4)
     return max(1, _CHUNK_VALUES // (16 * antennas * dft_size + on_each_bin * data_bins))
 
 
-def _even_slices(count: int, most: int) -> list[slice]:
+def even_slices(count: int, most: int) -> list[slice]:
     pieces = -(-count // most)
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

@@ -89,7 +89,6 @@ def refit_channel(
     c: linear.Channel,
     fit: linear.Fit,
     w: Tensor,
-    lam: Tensor,
     v: LinkValues,
 ) -> LinkEstimate:
     """A step of expectation maximisation, with the linear step's moments of the symbols."""
@@ -97,7 +96,7 @@ def refit_channel(
     turns = phases.turn(link.phases.angles(given.clock))[:, :, None]
     x = given.pilots.index_add(2, c.bins, fit.symbols * c.data) * turns
     weight, _ = tracking.separate(w)
-    on_data = (linear.covariance(c, fit, lam) * (weight * c.data)[..., None]).sum(1).mT
+    on_data = (fit.covariance * (weight * c.data)[..., None]).sum(1).mT
     gain = (v.covariance_gain * torch.ones_like(link.profile[..., :1])).sqrt()
     covariance = on_data.new_zeros(len(x), x.shape[2], *on_data.shape[2:])
     covariance = covariance.index_copy(1, c.bins, on_data * (gain * gain.mT)[:, None])

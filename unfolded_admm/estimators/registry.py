@@ -1,9 +1,13 @@
 """The one table of estimators, by the names that `load` and model files use."""
 
 import inspect
+from contextlib import AbstractContextManager
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 from torch import nn
+
+from unfolded_admm.estimators.switch import kernels, kernels_fit
 
 NAMES = (
     "benchmark",
@@ -26,6 +30,7 @@ class Estimator(nn.Module):
 
     registered_as: ClassVar[str]
     architecture: dict[str, Any]
+    compiled = False
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -47,3 +52,9 @@ class Estimator(nn.Module):
             elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
                 self.architecture[name] = value
         return self
+
+    def kernels_for(self, given: Any) -> AbstractContextManager[None]:
+        """Inside it, blocks give way to their kernels if `compiled` is set and the input allows."""
+        fields = vars(given).values() if hasattr(given, "samples") else ()
+        inputs = chain(fields, vars(getattr(given, "frame", self)).values(), self.parameters())
+        return kernels(self.compiled and bool(fields) and kernels_fit(given.samples, inputs))

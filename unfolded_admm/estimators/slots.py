@@ -1,6 +1,7 @@
 """A slot as the blocks see it, and their results as a `SlotEstimate`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from unfolded_admm.estimators.acquisition import acquire
 from unfolded_admm.estimators.blocks import noise, phases, symbols
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.channel import Delays
-from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size
+from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size, even_slices
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellations_of
@@ -31,15 +32,17 @@ class Slots:
     def __init__(self, slot: Slot) -> None:
         self._slot, self.shape = slot, slot.batch_shape
 
-    def problems(self, trust_channel: bool = False) -> Iterator[Problem]:
-        slot, given = self._slot, _given(self._slot)
-        count, bins, antennas = slot.samples.shape[-3:]
-        size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1]) // count
-        flat = _flat(slot)
-        for first in range(0, self.shape.numel(), max(1, size)):
-            p = _problem_of(flat[first : first + max(1, size)], given)
+    def chunks(self, trust_channel: bool = False, batched: bool = True) -> list[Callable[[], Problem]]:
+        flat, given = _flat(self._slot), _given(self._slot)
+        count, bins, antennas = flat.samples.shape[-3:]
+        size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1], True) // count
+
+        def problem(rows: slice) -> Problem:
+            p = _problem_of(flat[rows], given)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
-            yield p._replace(channel=exact) if trust_channel else p
+            return p._replace(channel=exact) if trust_channel else p
+
+        return [partial(problem, rows) for rows in even_slices(self.shape.numel(), max(1, size * batched))]
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None) -> Tensor:
         assert link is not None

@@ -111,6 +111,10 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         """The paper's algorithm with ρ and the units searched for each ADC resolution."""
         return TunedADMM(layers)
 
+    def replaced(self) -> set[str]:
+        own = {"values"} if set(self.without) - {"noisy_cell"} else set()
+        return super().replaced() | own | ({"adc_block"} if "noisy_cell" in self.without else set())
+
     def start(self, p: Problem) -> State:
         return super().start(p)._replace(conditions=features.conditions(p))
 
@@ -139,7 +143,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return Values(**self._restricted(v))
 
     def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
-        link, users = (seen.mean(1) for seen in self._seen(*features.of_slot(p, s)))
+        link, users = (seen.mean(1) for seen in self._seen(*(s.features or features.of_slot(p, s))))
         return LinkValues(
             **{k: v.mT for k, v in self.for_links(link, users, index).items()},
             path_network=self.for_paths,

@@ -11,9 +11,9 @@ from torch.nn.functional import softplus
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
 
 _UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
-_TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
-_NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
-_OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
+TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
+NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
+OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -41,9 +41,9 @@ class Update(NamedTuple):
 
     message: Message
     surprise: Tensor  # how much further the cells moved the prior than its variance foretold
-    move: Tensor  # each part's posterior mean and variance, in deviations: [..., M, N, 2]
-    spread: Tensor
-    deviation: Tensor
+    deviation: Tensor  # d, of each part
+    # Σ e + j Σ e² over an antenna's parts u, in deviations, with e = E[u²] - 1: for the noise.
+    excess: Tensor | None
 
 
 def clip(values: Tensor, cells: Cells) -> Tensor:
@@ -65,15 +65,15 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     # Mirror the cell onto the positive side, where erfc keeps its precision.
     side = torch.ones_like(low).copysign((low + high).detach())
     near, width = torch.maximum(low, -high), high - low
-    within = near.clamp_max(_TAIL)
-    a, b = within.clamp_min(-_TAIL), (within + width.clamp_min(_NARROW)).clamp_max(_TAIL + 3)
+    within = near.clamp_max(TAIL)
+    a, b = within.clamp_min(-TAIL), (within + width.clamp_min(NARROW)).clamp_max(TAIL + 3)
     scale = math.sqrt(2 / math.pi) / (torch.erfc(a * 0.5**0.5) - torch.erfc(b * 0.5**0.5))
     at_a, at_b = (-0.5 * a * a).exp() * scale, (-0.5 * b * b).exp() * scale
     mean = at_a - at_b
     variance = 1 + a * at_a - b * at_b - mean * mean
     mean = mean + (near - within)
 
-    narrow, flat = width < _NARROW, width * width * (1 / 12)
+    narrow, flat = width < NARROW, width * width * (1 / 12)
     mean = torch.where(narrow, (near + 0.5 * width) * (1 - flat), mean)
     return side * mean, torch.where(narrow, flat, variance)
 
@@ -88,7 +88,7 @@ def robust(moments: Moments) -> Moments:
 
     def bounded(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         move, spread = moments(low, high)
-        return move.clamp(-_OUTLIER, _OUTLIER), spread
+        return move.clamp(-OUTLIER, OUTLIER), spread
 
     return bounded
 
@@ -99,6 +99,7 @@ def extrinsic(
     noise_power: Tensor,
     gain: Value = 1.0,
     moments: Moments = truncated_gaussian,
+    with_excess: bool = False,
 ) -> Update:
     """What the cells alone say of the clean signal z ~ CN(p, v), seen in noise of power σ².
 
@@ -117,7 +118,12 @@ def extrinsic(
     mean = prior.mean + view_as_complex(move) * (gain * deviation / (1 - alpha))
     variance = (noise_power + prior.variance * alpha) / (1 - alpha)
     surprise = _pooled_parts(move * move, deviation) / (1 - alpha)
-    return Update(Message(mean, variance), surprise, move, spread, deviation)
+    excess = None
+    if with_excess:
+        over = move * move + spread - 1
+        sums = (_pooled_parts(v, deviation) * (2 * over.shape[-3]) for v in (over, over * over))
+        excess = torch.complex(*sums)
+    return Update(Message(mean, variance), surprise, deviation, excess)
 
 
 def _pooled_parts(parts: Tensor, like: Tensor) -> Tensor:

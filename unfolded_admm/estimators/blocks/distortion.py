@@ -16,9 +16,9 @@ from unfolded_admm.phy.ofdm import power
 
 USUAL_EXCESS = 0.2  # of the cells' surprise over 1, on a right model
 # From the validation links of `benchmarks/mismatch.py`.
-_MARGIN = 0.2  # of |g|²
-_LEAST_DOUBT = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
-_LARGEST_UNIT = 0.2  # of a step
+MARGIN = 0.2  # of |g|²
+LEAST_DOUBT = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
+LARGEST_UNIT = 0.2  # of a step
 
 
 def to_points(seen: Message, distortion: Tensor) -> Message:
@@ -59,10 +59,10 @@ def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Te
     standard_error = ((weight * terms).square().sum(axes, keepdim=True) + 1e-30).sqrt()
 
     trust = v / (v + distortion)
-    doubt = (standard_error + _MARGIN * size + _LEAST_DOUBT * risk) * trust**3
+    doubt = (standard_error + MARGIN * size + LEAST_DOUBT * risk) * trust**3
     curvature = torch.maximum(size - regret, 0.2 * size + 0.05 * risk * trust**2 + 1e-20)
     move = ((regret - doubt) / curvature).clamp_min(-1)
-    return (distortion + move * (v + distortion).clamp_max(_LARGEST_UNIT)).clamp(0, 1)
+    return (distortion + move * (v + distortion).clamp_max(LARGEST_UNIT)).clamp(0, 1)
 
 
 def model_error(old: Tensor, adc: Update, distortion: Tensor) -> Tensor:

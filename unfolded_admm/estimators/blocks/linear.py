@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy import ofdm
 
-_LOADING = 2e-6  # relative diagonal loading, which keeps the pivots positive in float32
+LOADING = 2e-6  # relative diagonal loading, which keeps the pivots positive in float32
 
 
 class Channel(NamedTuple):
@@ -67,13 +68,14 @@ class Fit(NamedTuple):
     to_adc: Message
     to_symbols: Message
     spectrum: Tensor  # of the ADC's message, without the frequency offset
-    gain: Tensor  # see `Posterior`
+    covariance: Tensor | None  # on a slot, that of exp(jφ) x: complex [..., D, K, K]
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
+@twinned
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     """Gᴴ (G Gᴴ + diag w)⁻¹, for G [..., N, K] and w [..., N or 1]: complex [..., K, N]."""
     # The condition number is the SNR, which can be more than float32 holds.
@@ -114,7 +116,7 @@ class Solver(NamedTuple):
 
 
 def posterior(
-    g: Tensor, r: Tensor, w: Tensor, prior: Message, loading: float = _LOADING
+    g: Tensor, r: Tensor, w: Tensor, prior: Message, loading: float = LOADING
 ) -> Posterior:
     """x ~ CN(b, Λ) given r = G x + CN(0, W), with W and Λ diagonal: x = b + gain (r - G b).
 
@@ -164,7 +166,10 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     to_adc = Message(from_adc.mean + (1 + gain * odds) * correction, odds * w)
 
     seen = to_symbols(g, fit._replace(move=move), from_symbols)
-    return Fit(from_adc.mean + correction, b + move, to_adc, seen, spectrum, fit.gain)
+    covariance = None
+    if channel.rotation is not None:
+        covariance = torch.diag_embed(lam) - fit.gain @ g * lam[..., None, :]
+    return Fit(from_adc.mean + correction, b + move, to_adc, seen, spectrum, covariance)
 
 
 def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -> Message:
@@ -175,9 +180,11 @@ def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -
     return Message(b + fit.move * (1 / (lam * leverage)), variance)
 
 
-def covariance(channel: Channel, fit: Fit, lam: Tensor) -> Tensor:
-    """That of exp(jφ) x in the posterior, (I - gain G) Λ: complex [..., D, K, K]."""
-    return torch.diag_embed(lam) - fit.gain @ channel.response * lam[..., None, :]
+@twinned
+def in_white_noise(g: Tensor, r: Tensor, prior: Message, least: float) -> Message:
+    """`to_symbols` for r = G x + CN(0, I), in float64."""
+    fit = posterior(g, r, torch.ones_like(r.real), prior, loading=0.0)
+    return to_symbols(g, fit, prior, least)
 
 
 def _limited(residual: Tensor, variance: Tensor) -> Tensor:

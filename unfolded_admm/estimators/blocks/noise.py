@@ -32,13 +32,10 @@ def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:
 
     A part u of `cells.extrinsic` has the slope (E[u²] - 1) / 2 in the logarithm of v + σ².
     """
-    excess = cells.move * cells.move + cells.spread - 1
+    assert cells.excess is not None
     share = noise_power / (4 * cells.deviation.square())
-    slope, information = (
-        torch.view_as_real(torch.view_as_complex(v).sum(-2, keepdim=True)).sum(-1)
-        for v in (excess, excess * excess)
-    )
-    return (share * slope).sum(1, keepdim=True), (share**2 * information).sum(1, keepdim=True)
+    slope, information = share * cells.excess.real, share**2 * cells.excess.imag
+    return slope.sum(1, keepdim=True), information.sum(1, keepdim=True)
 
 
 def climb(noise_power: Tensor, slope: Tensor, information: Tensor, step: Value) -> Tensor:

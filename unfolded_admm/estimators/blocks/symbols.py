@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, Value
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.metrics import bits_of
 from unfolded_admm.phy.constellations import NAMES, Constellation, PerUser
 from unfolded_admm.phy.ofdm import power
 
-_LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
+LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
 # Near the least cross-entropy on validation slots, from QPSK to 64-QAM.
 _HEDGE, _HEDGED_ERRORS = 0.15, 3.0
 
@@ -69,6 +70,7 @@ def nearest(values: Tensor, constellation: Any) -> Tensor:
     )
 
 
+@twinned
 @_by_user
 def posterior(seen: Message, constellation: Any, prior: Tensor | None = None) -> Message:
     """Mean and variance of a symbol, with P(a) ∝ exp(-|seen.mean - a|² / seen.variance) P₀(a).
@@ -115,6 +117,7 @@ def extrinsic(seen: Message, belief: Message, gain: Value = 1.0) -> Message:
     return Message(belief.mean + overshoot * (belief.mean - seen.mean), lam + 1e-7)
 
 
+@twinned
 def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> Tensor:
     """log Σ P(a) over the points whose bit is 1, less the same for 0, less the bit's own prior.
 
@@ -173,28 +176,32 @@ class _Part(NamedTuple):
     logits: Tensor  # log P(point) + constant, [P, ...]
 
 
+def parts_of(constellation: Constellation, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The points and their bits. A QAM's real part has the even bits, its imaginary part the odd."""
+    whole = constellation.standard_tensor(like)
+    if constellation.name != "qpsk" and not constellation.name.endswith("qam"):
+        return [(whole, bits_of(torch.arange(len(whole)), constellation.bits))]
+    width = constellation.bits // 2
+    bits = bits_of(torch.arange(1 << width), width)
+    labels = (bits * 4 ** torch.arange(width - 1, -1, -1)).sum(1)
+    return [(whole[2 * labels].real, bits), (whole[labels].imag, bits)]
+
+
 def _parts(seen: Message, constellation: Constellation, prior: Tensor | None) -> Iterator[_Part]:
-    """A QAM's real part has the even bits, and its imaginary part the odd ones."""
-    whole = constellation.standard_tensor(seen.mean)
-    count = 2 if constellation.name == "qpsk" or constellation.name.endswith("qam") else 1
-    width = constellation.bits // count
-    bits = bits_of(torch.arange(len(whole) if count == 1 else 1 << width), width)
-    for part in range(count):
-        values, points = seen.mean, whole
-        if count == 2:
-            labels = (bits * 4 ** torch.arange(width - 1, -1, -1)).sum(1) << 1 - part
-            values, points = (torch.view_as_real(v)[..., part] for v in (values, whole[labels]))
+    parts = parts_of(constellation, seen.mean)
+    for part, (points, bits) in enumerate(parts):
+        values = seen.mean if len(parts) == 1 else torch.view_as_real(seen.mean)[..., part]
         points = points.view(-1, *[1] * values.ndim)
         logits = ((2 * values - points) * points.conj()).real * (1 / seen.variance)
         if prior is not None:
-            own = prior[..., part : constellation.bits : count].expand(*logits.shape[1:], -1)
+            own = prior[..., part : constellation.bits : len(parts)].expand(*logits.shape[1:], -1)
             logits = logits + (own @ bits.mT.to(own)).movedim(-1, 0)
         yield _Part(points, bits, logits)
 
 
 def _moments(part: _Part) -> Message:
     points, _, logits = part
-    chance = (logits - logits.detach().amax(0)).clamp_min(_LEAST_LOGIT).exp()
+    chance = (logits - logits.detach().amax(0)).clamp_min(LEAST_LOGIT).exp()
     share = 1 / chance.sum(0)
     mean = (chance * points).sum(0) * share
     return Message(mean, (chance * power(points - mean)).sum(0) * share)

@@ -67,27 +67,30 @@ def of_users(s: State) -> Tensor:
 
 
 def of_slot(p: Problem, s: State) -> tuple[Tensor, Tensor]:
-    """`of_link` and `of_users` for a slot: [B, S, 1, 16] and [B, S, K, 6].
+    """`of_link` and `of_users`, each with its part `of_estimate`: [B, S, 1, 16] and [B, S, K, 6]."""
+    link, users = of_estimate(p, s)
+    return _joined(of_link(s), link), _joined(of_users(s), users)
 
-    The link also has the symbol's share of data, the channel error against the ADC's, the slot's
-    length, and whether the noise and the input power are known. A user also has its channel's
-    error, and how sparse that channel is.
-    """
+
+def of_estimate(p: Problem, s: State) -> tuple[Tensor, Tensor]:
+    """Of a slot's link: the symbol's share of data, the channel error against the ADC's, the slot's
+    length, and whether the noise and the input power are known. Of a user: its channel's error,
+    and how sparse that channel is."""
     assert p.given is not None
     assert s.link is not None
     given, link, c = p.given, s.link, s.channel
-    mismatch = c.on_data(c.mismatch).mean(-2, keepdim=True) / s.from_adc.variance
+    on_data = torch.zeros_like(given.data[0, :, 0]).index_fill(0, given.bins, 1 / len(given.bins))
+    mismatch = (c.mismatch.mT @ on_data)[..., None, :] / s.from_adc.variance
     told = math.log(p.y.shape[1]) - 2, float(given.knows_noise), float(given.knows_power)
     of_slot = _joined(
-        of_link(s),
-        given.data[None, :, given.bins].mean((-2, -1), keepdim=True) - 1,
+        (given.data.mean(-1) @ on_data).view(1, -1, 1, 1) - 1,
         (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
         mismatch.new_tensor(told).view(1, 1, 1, -1),
     )
     error = link.error.mean(1) / (power(c.response).mean((1, 2, 3)) + link.error.mean(1) + 1e-12)
     error = (error[..., None] + 1e-5).log() / 3 + 1.5
     sparsity = torch.zeros_like(error) if link.sparsity is None else squash(link.sparsity / 2, 2)
-    return of_slot, _joined(of_users(s), error[:, None], sparsity[:, None])
+    return of_slot, torch.cat([error, sparsity], -1)[:, None]
 
 
 def _redundancy(response: Tensor, noise_energy: Tensor) -> Tensor:

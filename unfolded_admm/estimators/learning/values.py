@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 Start = float | Callable[[Tensor], Tensor]  # a value before training, or a function of the layer
 
-_RANGE = 3.0  # the networks shift a logarithm by at most this much
+RANGE = 3.0  # the networks shift a logarithm by at most this much
 
 
 def by_layer(starts: Mapping[str, Start], layers: int) -> nn.ParameterDict:
@@ -79,9 +79,9 @@ class LearnedValues(nn.Module):
         shift = squash(hidden) @ link_out * (4 / len(link_out))
         by_user = squash(users @ self.user_in.to(link) + context) @ user_out * (4 / len(link_out))
         first, pace = len(logs) - len(self.user_out), logs.new_tensor(list(self.pace.values()))
-        per_link = (pace[:first] * (logs[:first] + squash(shift[..., :first], _RANGE))).exp()
+        per_link = (pace[:first] * (logs[:first] + squash(shift[..., :first], RANGE))).exp()
         per_user = (
-            pace[first:] * (logs[first:] + squash(shift[..., first:] + by_user, _RANGE))
+            pace[first:] * (logs[first:] + squash(shift[..., first:] + by_user, RANGE))
         ).exp()
         values = *per_link.mT.split(1, -2), *per_user.mT.split(1, -2)
         return dict(zip(self.logarithms, values, strict=True))

@@ -1,0 +1,27 @@
+"""How kernels are compiled, and kept on disk."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Numba notices an edit to a kernel's own file, but not one to the functions and constants it uses.
+_SOURCES = sorted(Path(__file__).parent.glob("[lge][arl][nie]*.py"))  # DEV
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Called from Python, on arrays. Its code is kept beside the package, or in the user's cache."""
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # neither place can be written
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Called from kernels."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
