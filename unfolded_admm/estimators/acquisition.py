@@ -33,23 +33,22 @@ def acquire(
     link = link._replace(phases=link.phases._replace(offset=offset, offset_variance=doubt))
     for round_ in range(_ROUNDS):
         model, searching = link.model(given), round_ < _SLOPE_ROUNDS
-        r, x = model.to_frequency(y), given.pilots * model.turns
+        r = model.to_frequency(y)
         if given.delays is not None:
             e = tracking.equations(
-                given.delays, x, r, (variance + crowded) / (near if searching else 1)
+                given, link, r, (variance + crowded) / (near if searching else 1)
             )
             link, _ = tracking.refit(link, given.delays, e, 1.0, _PROFILE_FLOOR)
             model = link.model(given)
 
         # The fit hides as much power from the residual as its own error has.
-        residual = r - model.pilots
-        left = ((ofdm.power(residual) + model.mismatch) * known).sum((1, 2), keepdim=True)
+        left = ((ofdm.power(r - model.pilots) + model.mismatch) * known).sum((1, 2), keepdim=True)
         left = (left + variance) / (known.sum() + 1)
         if not given.knows_noise:
             link = link._replace(noise_power=torch.maximum(left - distortion, 0.1 * left))
         variance = torch.maximum(left, link.noise_power + distortion)
 
-        seen = phases.pilot_correlation(link.response, x, residual, variance + crowded)
+        seen = phases.pilot_correlation(link.response, given.pilots, model, r, variance + crowded)
         if searching:
             turned = synchronisation.with_slopes(given.clock, link.phases, seen)
         else:

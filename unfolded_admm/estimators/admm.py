@@ -108,7 +108,12 @@ class ADMM(Unrolled):
         """x = 0, t = y, and all duals 0."""
         zero = torch.zeros_like(p.cells.low)
         x = zero.new_zeros(*zero.shape[:-2], *p.channel.response.shape[-3::2])
-        return State(x, zero + p.channel.to_time(p.channel.pilots), zero + p.y, zero, x, zero)
+        signal = zero + p.channel.to_time(p.channel.pilots)
+        return State(x, signal, zero + p.y, zero, x, zero, self.fixed_step(p))
+
+    def fixed_step(self, p: Problem) -> Step | None:
+        """The step of all iterations, if they share one."""
+        return None
 
     def result(self, p: Problem, s: State) -> Result:
         # Hard decisions cannot be taken out of an estimate again, so there is no evidence. Nor
@@ -141,18 +146,17 @@ class ClassicalADMM(ADMM, name="classical"):
         self.tuning = [[float(value) for value in row] for row in tuning]
         self.trusts_channel = len(tuning) == 1
 
-    def start(self, p: Problem) -> State:
+    def fixed_step(self, p: Problem) -> Step:
         bits = round(math.log2(p.levels.shape[-1]))
         rho, of_noise, of_input = self.tuning[min(bits, len(self.tuning)) - 1]
         unit = of_noise * p.channel.noise_power + of_input * p.input_power.mean(-1, keepdim=True)
-        step = Step(
+        return Step(
             rho_1=rho,
             rho_3=rho,
             project_symbols=OntoSymbols(p),
             project_cells=OntoCells(p),
             update_x=linear.Solver.of(p.channel, unit),
         )
-        return super().start(p)._replace(step=step)
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         assert s.step is not None

@@ -134,15 +134,15 @@ class MessagePassing(Unrolled):
         return self.link_block(p, new, adc, fit, self.link_values(p, new, index))
 
     def result(self, p: Problem, s: State) -> Result:
-        seen = distortion.to_points(s.to_symbols, s.distortion)
         learned = s.distortion if self.guard else None
-        result = Result(s.signal, s.symbols, s.from_adc, seen, s.link, learned)
+        result = Result(s.signal, s.symbols, s.from_adc, None, s.link, learned)
         if p.given is None:
             return result
         undecided = symbols.before_hearing(s.symbols, p.constellation, p.prior)
         undecided = _on_data(p, distortion.from_points(undecided, s.distortion))
-        fit = self.linear_block(s.channel, s.from_adc, undecided, Values())
-        return result._replace(by_linear=distortion.to_points(fit.to_symbols, s.distortion))
+        by_linear = linear.detected(s.channel, s.from_adc, undecided)
+        seen, first = (distortion.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
+        return result._replace(to_symbols=seen, by_linear=first)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)

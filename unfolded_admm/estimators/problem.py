@@ -8,13 +8,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.cells import Cells
+from unfolded_admm.estimators.blocks.cells import Cells, output_and_cells
 from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.switch import kernels_on
+from unfolded_admm.estimators.switch import kernels_on, twinned
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
@@ -25,7 +26,7 @@ LEAST_NOISE = 1e-10
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
 _CHUNK_VALUES = 3 << 20
 # Samples and symbols in a chunk for the kernels. A slot's layer has many small steps in PyTorch.
-_KERNEL_CHUNK_VALUES = {False: 48 << 10, True: 300 << 10}
+_KERNEL_CHUNK_VALUES = {False: 96 << 10, True: 300 << 10}
 
 
 class Problem(NamedTuple):
@@ -54,6 +55,7 @@ class Result(NamedTuple):
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
 
 
+@twinned
 def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
     """From a chunk. `trust_channel` takes the channel as exact, as the paper does."""
     top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
@@ -73,12 +75,13 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
         mismatch=error * (sent * (user_power[..., None, :] * gain * gain)).sum(-1, keepdim=True),
         noise_power=(o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE),
     )
-    thresholds = o.adc_thresholds[..., None, :] / scale
+    levels, thresholds = (v[..., None, :] / scale for v in (o.adc_levels, o.adc_thresholds))
+    y, cells = output_and_cells(o.cells, levels, thresholds)
     return Problem(
         scale=scale,
-        y=o.samples / scale,
-        cells=Cells.of(o.cells, thresholds),
-        levels=o.adc_levels[..., None, :] / scale,
+        y=y,
+        cells=cells,
+        levels=levels,
         thresholds=thresholds,
         constellation=constellation_named(o.constellation),
         channel=channel,
@@ -111,13 +114,14 @@ class Observations:
     def _problem(self, links: slice, symbols: slice, trust_channel: bool) -> Problem:
         """Samples are [B, S, M, N], and all else [B, 1, ...], so that a link is prepared once."""
         o = self._observation
-        chunk = o.map(lambda field, rank: self._take(field, rank, links, slice(1)))
-        chunk.samples = self._take(o.samples, o.samples.ndim - 2, links, symbols)
-        chunk._cells = self._take(o.cells, o.cells.ndim - 3, links, symbols)
+        by_symbol = o.samples, o.cells
+        chunk = o.map(
+            lambda f, rank: self._take(f, rank, links, symbols if any(f is v for v in by_symbol) else slice(1))
+        )
         return problem_of(chunk, trust_channel)
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None = None) -> Tensor:
-        return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale
+        return (p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale).contiguous()
 
     def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         """A chunk's fields of the `estimate`, in the user's units."""
@@ -132,15 +136,21 @@ class Observations:
 
     def join(self, pieces: list[Tensor]) -> Tensor:
         """Undo the cutting: the chunks' results [B, S, ...], in order, to the batch shape."""
+        if self.links * self.symbols == 1:
+            return pieces[0].reshape(self.shape + pieces[0].shape[2:])
         flat = torch.cat([piece.flatten(0, 1) for piece in pieces])
         permuted = flat.reshape((*(self.shape[axis] for axis in self._order), *flat.shape[1:]))
         return permuted.movedim(list(range(len(self.shape))), self._order)
 
     def _take(self, field: Tensor, rank: int, links: slice, symbols: slice) -> Tensor:
-        flat = field.reshape(-1, *field.shape[rank:])
-        rows = torch.arange(len(flat), device=field.device).reshape(field.shape[:rank])
-        rows = rows.expand(self.shape).permute(self._order).reshape(self.links, self.symbols)
-        return flat[rows[links, symbols]]
+        own = field.shape[rank:]
+        if self.links * self.symbols == 1:
+            return field.reshape(1, 1, *own)
+        rows = np.arange(field.shape[:rank].numel()).reshape(field.shape[:rank])
+        rows = np.broadcast_to(rows, self.shape).transpose(self._order)
+        rows = rows.reshape(self.links, self.symbols)[links, symbols]
+        index = torch.tensor(rows.ravel(), device=field.device)
+        return field.reshape(-1, *own).index_select(0, index).view(*rows.shape, *own)
 
 
 def chunk_size(dft_size: int, data_bins: int, antennas: int, users: int, of_slots: bool = False) -> int:

@@ -1,7 +1,6 @@
 """A layer's work on a slot's link: the phases, the channel, the noise and the level."""
 
 import math
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -44,7 +43,7 @@ class LinkValues(SimpleNamespace):
     path_price = 4.0
     path_cost = 3.0  # of a degree of freedom in Cp; 2 would ignore that the paths were searched
     path_odds = 1.0  # for the paths' estimate, where Cp is undecided
-    path_network: Callable[[Tensor, paths.Paths], Tensor] | None = None  # adds to the new shape
+    path_network: paths.Network | None = None  # adds to the new shape
 
     @classmethod
     def defaults(cls, names: str) -> dict[str, Any]:
@@ -70,16 +69,13 @@ def track_phases(
     The first result keeps the offset, as `fit.spectrum` does. The second has the better one.
     """
     variance = from_adc.variance + c.mismatch.mean(-2, keepdim=True)
-    residual, seen = fit.spectrum - c.pilots, fit.to_symbols
-    of_pilots = phases.pilot_correlation(link.response, given.pilots * c.turns, residual, variance)
-    weight = 1 / (from_symbols.variance + seen.variance)
-    of_data = (from_symbols.mean.conj() * seen.mean * weight).sum(-2)
+    of_pilots = phases.pilot_correlation(link.response, given.pilots, c, fit.spectrum, variance)
+    of_data = phases.data_correlation(from_symbols, fit.to_symbols)
     turned, determined = phases.track(
         given.clock, link.phases, of_pilots + of_data, given.phase_variance, v.phase_step
     )
     weight = 1 / (from_adc.variance + fit.to_adc.variance)
-    signal, heard = fit.to_adc.mean - link.dc, from_adc.mean - link.dc
-    leakage = phases.leakage(given.clock, signal, heard, weight)
+    leakage = phases.leakage(given.clock, fit.to_adc.mean, from_adc.mean, link.dc, weight)
     return turned, phases.recentre(turned, determined, *leakage)
 
 
@@ -93,18 +89,11 @@ def refit_channel(
 ) -> LinkEstimate:
     """A step of expectation maximisation, with the linear step's moments of the symbols."""
     assert given.delays is not None
-    turns = phases.turn(link.phases.angles(given.clock))[:, :, None]
-    x = given.pilots.index_add(2, c.bins, fit.symbols * c.data) * turns
-    weight, _ = tracking.separate(w)
-    on_data = (fit.covariance * (weight * c.data)[..., None]).sum(1).mT
-    gain = (v.covariance_gain * torch.ones_like(link.profile[..., :1])).sqrt()
-    covariance = on_data.new_zeros(len(x), x.shape[2], *on_data.shape[2:])
-    covariance = covariance.index_copy(1, c.bins, on_data * (gain * gain.mT)[:, None])
-    e = tracking.equations(given.delays, x, fit.spectrum - c.dc, w, covariance)
+    e = tracking.equations(given, link, fit.spectrum - c.dc, w, fit, v.covariance_gain)
     new, taps = tracking.refit(link, given.delays, e, v.profile_step, v.profile_floor)
     if link.response.shape[-2] > 1 and given.delays.overlap is None:
         new = _with_paths(given.delays, new, e, taps, v)
-    step = (v.channel_step * torch.ones_like(gain)).mT[:, None]
+    step = (v.channel_step * torch.ones_like(link.profile[..., :1])).mT[:, None]
     return new._replace(response=link.response + step * (new.response - link.response))
 
 
@@ -125,14 +114,12 @@ def _with_paths(
 
     advantage = (found.slack - v.path_cost * found.freedom) / math.sqrt(found.values)
     share = (advantage + torch.as_tensor(v.path_odds).log()).sigmoid()
-    correction = torch.einsum("ui,bkin->bunk", delays.modes, share[..., None] * found.correction)
+    correction = channel.on_bins(delays.all_modes, share[..., None] * found.correction)
     memory = v.path_memory_odds / (1 + v.path_memory_odds)
     settings = map(per_slot, (memory, v.path_step, v.path_price))
-    new_shape = paths.next_shape(shape, found.evidence_ratio, *settings)
-    if v.path_network is not None:
-        new_shape = new_shape + v.path_network(shape, found)
+    new_shape = paths.next_shape(shape, found, *settings, v.path_network)
     return link._replace(
-        response=link.response.index_add(1, delays.used, correction),
+        response=link.response + correction,
         shape=new_shape,
         sparsity=advantage,
     )

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from unfolded_admm.estimators.acquisition import acquire
 from unfolded_admm.estimators.blocks import noise, phases, symbols
-from unfolded_admm.estimators.blocks.cells import Cells
+from unfolded_admm.estimators.blocks.cells import output_and_cells
 from unfolded_admm.estimators.blocks.channel import Delays
 from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size, even_slices
+from unfolded_admm.estimators.switch import working
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellations_of
@@ -132,7 +133,7 @@ def _on_grid(p: Problem, values: Tensor) -> Tensor:
 
 
 def _given(slot: Slot) -> Given:
-    frame, real = slot.frame, slot.adc_levels.dtype
+    frame, real = slot.frame, working(slot.adc_levels).dtype
     with_data = frame.allocation.any(0)
     own = None if (with_data == with_data[:, :1]).all() else with_data
     known = slot.response is not None
@@ -155,17 +156,18 @@ def _amplitudes(given: Given) -> Tensor:
 
 def _problem_of(slot: Slot, given: Given) -> Problem:
     """From a slot with one batch axis."""
-    y, pilots = slot.samples, slot.frame.pilots / _amplitudes(given)
-    given = given._replace(pilots=pilots.expand(len(y), -1, -1, -1))
+    pilots = working(slot.frame.pilots / _amplitudes(given)).mT.contiguous().mT
+    given = given._replace(pilots=pilots.expand(len(slot.samples), -1, -1, -1))
     power = _input_power(slot, given)[:, None, None]
     scale = power.detach().mean(-1, keepdim=True).sqrt()
-    y, power = y / scale, power / scale**2
-    levels, thresholds = (v[:, None] / scale for v in (slot.adc_levels, slot.adc_thresholds))
+    power = working(power / scale**2)
+    levels, thresholds = (working(v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds))
+    y, cells = output_and_cells(slot.cells, levels, thresholds)
     noise_power = _NOISE_GUESS * power
     if slot.noise_power is not None:
-        noise_power = (slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
+        noise_power = working(slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
     response = y.new_zeros(len(y), *y.shape[2:], pilots.shape[-1])
-    response = response if slot.response is None else slot.response * _amplitudes(given) / scale
+    response = response if slot.response is None else working(slot.response * _amplitudes(given) / scale)
 
     adc = bussgang(levels[:, None], thresholds[:, None], power)
     linear = (y - (1 + 1j) * adc.offset) / adc.gain
@@ -174,7 +176,7 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
     return Problem(
         scale=scale,
         y=y,
-        cells=Cells.of(slot.cells, thresholds),
+        cells=cells,
         levels=levels,
         thresholds=thresholds,
         constellation=given.constellation,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import channel, linear, phases, symbols
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 
@@ -84,9 +85,10 @@ def offset_from_data(
     """Pilots in one symbol fix the offset too roughly for the far symbols, so ask those too."""
     old, times = link.phases, given.clock.shapes[:, 1]
     c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
-    solver = linear.Solver.of(c, variance)
-    x, _ = solver(torch.zeros_like(c.response[..., 0, :]), y)
-    harmonics = (symbols.harmonic(solver.unbiased(x), given.constellation) * c.data).sum(2)
+    nothing = y.new_zeros(*y.shape[:2], *c.response.shape[2::2])
+    unknown = Message(nothing, torch.ones_like(nothing.real) * c.data + 1e-7)
+    seen = linear.detected(c, Message(y, variance.expand_as(y[:, :, :1])), unknown)
+    harmonics = (symbols.harmonic(seen, given.constellation) * c.data).sum(2)
 
     energy = ofdm.power(given.pilots).sum((2, 3)) + 1e-9
     pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)

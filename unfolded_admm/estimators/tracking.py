@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import channel, linear, phases
 from unfolded_admm.estimators.blocks.messages import Value
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser
 
@@ -54,12 +55,12 @@ class LinkEstimate(NamedTuple):
         error = (self.error.mT * error_gain).mT
         unknown = error[:, None] + power[:, None] * self.phases.variance[:, :, None]
         rotation = given.clock.rotation(self.phases.offset)
-        dc = ofdm.to_frequency(rotation.conj()) * self.dc
+        pilots, dc, mismatch = expected(given, self, turns, rotation, unknown)
         return linear.Channel(
             bins=given.bins,
             response=on_data[:, None],
-            pilots=torch.einsum("bmnk,bsmk->bsmn", self.response, given.pilots * turns) + dc,
-            mismatch=(ofdm.power(given.pilots) + given.data) @ unknown.mT,
+            pilots=pilots,
+            mismatch=mismatch,
             noise_power=self.noise_power,
             data=given.data[:, given.bins],
             rotation=rotation,
@@ -92,6 +93,16 @@ class LinkEstimate(NamedTuple):
         )
 
 
+@twinned
+def expected(
+    given: Given, link: LinkEstimate, turns: Tensor, rotation: Tensor, unknown: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`Channel`'s `pilots`, `dc` and `mismatch`, from the channel's `unknown` power [B, S, N, K]."""
+    dc = ofdm.to_frequency(rotation.conj()) * link.dc
+    pilots = torch.einsum("bmnk,bsmk->bsmn", link.response, given.pilots * turns)
+    return pilots + dc, dc, (ofdm.power(given.pilots) + given.data) @ unknown.mT
+
+
 class Equations(NamedTuple):
     """The normal equations of the taps, with each antenna divided by its `unit` [B, N]."""
 
@@ -107,15 +118,41 @@ def separate(variance: Tensor) -> tuple[Tensor, Tensor]:
     return (by_antenna / variance).mean(-1, keepdim=True), by_antenna[:, 0, 0].sqrt()
 
 
-def equations(
-    delays: channel.Delays, x: Tensor, r: Tensor, variance: Tensor, covariance: Value = 0.0
-) -> Equations:
-    """From the symbols x [B, S, M, K], and the sum [B, M, K, K] of their weighted covariances."""
-    weight, unit = separate(variance)
+@twinned
+def moments(
+    given: Given, turns: Tensor, r: Tensor, weight: Tensor, fit: linear.Fit | None, gain: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Σ_s weight E[conj(x) xᵀ] and Σ_s weight E[conj(x)] rᵀ: complex [B, M, K, K] and [B, M, K, N].
+
+    x is the pilots, and the `fit`'s symbols with `gain` [B, K, 1] on their covariance.
+    """
+    data = given.data[:, given.bins]
+    x = given.pilots if fit is None else given.pilots.index_add(2, given.bins, fit.symbols * data)
+    x = x * turns
     weighted = (x.conj() * weight).permute(0, 2, 3, 1).contiguous()
     products, correlation = (weighted @ v.transpose(1, 2).contiguous() for v in (x, r))
-    matched = channel.matched(delays, correlation) / unit[:, None, None]
-    return Equations(channel.gram(delays, products + covariance), matched, unit)
+    if fit is not None:
+        spread = (fit.covariance * (weight * data)[..., None]).sum(1).mT
+        products = products.index_add(1, given.bins, spread * (gain * gain.mT).sqrt()[:, None])
+    return products, correlation
+
+
+def equations(
+    given: Given,
+    link: LinkEstimate,
+    r: Tensor,
+    variance: Tensor,
+    fit: linear.Fit | None = None,
+    covariance_gain: Value = 1.0,
+) -> Equations:
+    """From the spectra r [B, S, M, N], with the pilots alone or with a `fit`'s symbols too."""
+    assert given.delays is not None
+    weight, unit = separate(variance)
+    turns = phases.turn(link.phases.angles(given.clock))[:, :, None]
+    gain = covariance_gain * torch.ones_like(link.profile[..., :1])
+    products, correlation = moments(given, turns, r, weight, fit, gain)
+    matched = channel.matched(given.delays, correlation) / unit[:, None, None]
+    return Equations(channel.gram(given.delays, products), matched, unit)
 
 
 def refit(

@@ -12,8 +12,8 @@ from unfolded_admm.estimators.misfit import warn_of_misfits
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.estimators.run import Run
-from unfolded_admm.estimators.switch import each_of
 from unfolded_admm.estimators.slots import Decoder, with_decoded
+from unfolded_admm.estimators.switch import each_of
 from unfolded_admm.phy.checks import check_count, check_share
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot

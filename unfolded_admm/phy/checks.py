@@ -1,6 +1,7 @@
 """Turn users' arguments into tensors, and say what is wrong with an argument."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.
         )
     tensor = tensor.to(device=device, dtype=dtype)
     parts = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-    if not torch.stack(parts.detach().aminmax()).isfinite().all():
+    if not all(math.isfinite(end) for end in parts.detach().aminmax()):
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise ValueError(
             f"{name} holds {tensor[where].item()} at index {where}. Remove NaN and infinity."
@@ -146,30 +147,44 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     shape = (*batch, *samples.shape[-2:], 2)
     parts = torch.view_as_real(samples.detach()).expand(shape).flatten(-3).contiguous()
     levels = levels.expand(*batch, -1)
-    cells = torch.searchsorted(midpoints(levels).contiguous(), parts, out_int32=True)
+    cells = _cells_of(parts, midpoints(levels))
     exact = levels.gather(-1, cells)
     # Enough slack for printed digits, too little for a wrong scale or an analogue signal.
     slack = torch.minimum(0.25 * levels.diff().amin(-1), 0.01 * levels.abs().amax(-1))
-    miss, where = (parts - exact).abs().max(-1)
-    if (miss > slack).any():
-        row = tuple((miss > slack).nonzero()[0].tolist())
+    miss = (parts - exact).detach().abs_()
+    if (astray := miss.amax(-1) > slack).any():
+        row = tuple(astray.nonzero()[0].tolist())
         raise ValueError(
-            f"samples holds {parts[row][where[row]].item():.6g}, which is none of adc_levels "
+            f"samples holds {parts[row][miss[row].argmax()].item():.6g}, which is none of adc_levels "
             f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units."
         )
     return torch.view_as_complex(exact.reshape(shape)), cells.reshape(shape)
 
 
+def _cells_of(parts: Tensor, edges: Tensor) -> Tensor:
+    """How many of the `edges` [..., Q-1] lie below each of the `parts` [..., n]."""
+    if edges.shape[-1] > 15 or not parts.is_cpu:
+        return torch.searchsorted(edges.contiguous(), parts, out_int32=True)
+    # Counting is several times as fast as a search among so few.
+    above = parts.numpy()[..., None, :] > edges.numpy(force=True)[..., None]
+    return torch.from_numpy(above.view(np.uint8).sum(-2, dtype=np.uint8).astype(np.int32))
+
+
 def common_batch(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
     try:
-        # Torch's own function first imports SymPy, which takes seconds.
-        return torch.Size(np.broadcast_shapes(*shapes.values()))
+        return _broadcast(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"The batch axes do not broadcast: {listed}. Batch axes come first and align from "
             "the right; insert an axis of size 1 where a value is shared."
         ) from None
+
+
+@lru_cache(256)
+def _broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    # Torch's own function first imports SymPy, which takes seconds.
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def _row(values: Tensor) -> str:

@@ -9,8 +9,9 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import softplus
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
+from unfolded_admm.estimators.switch import twinned
 
-_UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
+UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
 TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
 NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
 OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
@@ -27,13 +28,22 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, numbers: Tensor, thresholds: Tensor) -> "Cells":
         """From the cell numbers [..., M, N, 2] and the thresholds [..., N or 1, Q-1]."""
-        outer = thresholds[..., :1] - _UNBOUNDED, thresholds[..., -1:] + _UNBOUNDED
+        outer = thresholds[..., :1] - UNBOUNDED, thresholds[..., -1:] + UNBOUNDED
         edges = torch.cat([outer[0], thresholds, outer[1]], -1)
-        # An antenna's samples stay side by side in memory, as the FFTs leave them.
-        index = numbers.transpose(-3, -2).flatten(-2).long()
-        edges = edges.expand(*index.shape[:-1], -1)
-        parts = (edges.gather(-1, index + side).unflatten(-1, (-1, 2)) for side in (0, 1))
-        return cls(*(view_as_complex(part).mT for part in parts))
+        return cls(_looked_up(edges, numbers), _looked_up(edges[..., 1:], numbers))
+
+
+@twinned
+def output_and_cells(numbers: Tensor, levels: Tensor, thresholds: Tensor) -> tuple[Tensor, Cells]:
+    """From the cell numbers [B, S, M, N, 2], and the levels and thresholds [B, 1, N or 1, ...]."""
+    return _looked_up(levels, numbers), Cells.of(numbers, thresholds)
+
+
+def _looked_up(table: Tensor, numbers: Tensor) -> Tensor:
+    # An antenna's samples stay side by side in memory, as the FFTs leave them.
+    index = numbers.transpose(-3, -2).flatten(-2).long()
+    parts = table.expand(*index.shape[:-1], -1).gather(-1, index)
+    return view_as_complex(parts.unflatten(-1, (-1, 2))).mT
 
 
 class Update(NamedTuple):

@@ -17,7 +17,7 @@ from unfolded_admm.phy import ofdm
 
 _TAPS_PER_SAMPLE = 2  # so that paths may lie between samples
 _WEAKEST_MODE = 1e-6  # of the strongest one's power; weaker modes are left out
-_LOADING = 1e-6  # relative, against the rounding of the moments in float32
+LOADING = 1e-6  # relative, against the rounding of the moments in float32
 
 
 class Delays(NamedTuple):
@@ -26,6 +26,7 @@ class Delays(NamedTuple):
     used: Tensor  # int [U]
     waves: Tensor  # each tap's response, complex [M, L]
     modes: Tensor  # orthonormal, complex [U, R]
+    all_modes: Tensor  # the same with 0 on the other bins, [M, R]
     weights: Tensor  # T, with waves[used] = modes T: complex128 [R, L]
     fine_weights: Tensor  # the same with a further tap between each two, [R, 2 L - 1]
     overlap: Tensor | None  # the modes' mean products on each user's own bins, [K, R, R]
@@ -51,7 +52,8 @@ class Delays(NamedTuple):
         if own is not None:
             overlap = modes.mH * (own[used] / own.sum(0).clamp_min(1)).mT[:, None] @ modes
         bins = used.nonzero()[:, 0]
-        return cls(bins, waves.to(dtype), modes.to(dtype), weights[:, ::2], weights, overlap)
+        padded = modes.new_zeros(len(used), modes.shape[1]).index_copy(0, bins, modes).to(dtype)
+        return cls(bins, waves.to(dtype), modes.to(dtype), padded, weights[:, ::2], weights, overlap)
 
 
 class Fit(NamedTuple):
@@ -67,8 +69,14 @@ def gram(delays: Delays, products: Tensor) -> Tensor:
 
     `products` [B, M, K, K] is Σ_s E[conj(x_k) x_l] / variance.
     """
-    weighted = products[:, delays.used].permute(0, 2, 3, 1)[..., None, :] * delays.modes.mH
-    return (weighted @ delays.modes).transpose(2, 3)
+    users, modes = products.shape[-1], delays.modes
+    k, j = torch.triu_indices(users, users, device=modes.device)
+    upper = products.movedim(1, -1)[:, k, j].index_select(-1, delays.used)
+    adjoint = modes.mH.resolve_conj().contiguous()
+    blocks = torch.stack([(pair[:, None] * adjoint) @ modes for pair in upper.unbind(1)], 1)
+    a = blocks.new_zeros(len(blocks), users, users, *blocks.shape[2:])
+    a[:, j, k], a[:, k, j] = blocks.mH, blocks
+    return a.transpose(2, 3)
 
 
 def matched(delays: Delays, correlation: Tensor) -> Tensor:
@@ -76,8 +84,12 @@ def matched(delays: Delays, correlation: Tensor) -> Tensor:
 
     `correlation` [..., M, K, N] is Σ_s E[conj(x_k)] r_n / variance.
     """
-    on_used = correlation.index_select(-3, delays.used)
-    return torch.einsum("mi,...mkn->...kin", delays.modes.conj(), on_used)
+    return (correlation.movedim(-3, -1) @ delays.all_modes.conj()).mT
+
+
+def on_bins(waves: Tensor, weights: Tensor) -> Tensor:
+    """Σ_i waves[m, i] weights[k, i, n], complex [B, M, N, K]."""
+    return (weights.permute(0, 3, 1, 2).contiguous() @ waves.mT).movedim(-1, 1)
 
 
 def covariance(delays: Delays, a: Tensor, profile: Tensor) -> Tensor:
@@ -91,7 +103,8 @@ def fit(delays: Delays, a: Tensor, c: Tensor, profile: Tensor) -> Fit:
     t, (users, modes) = delays.weights, a.shape[1:3]
     prior, a, inverse = _system(delays, a, profile)
     scores = (inverse @ c.flatten(1, 2).to(t.dtype)).unflatten(1, (users, modes))
-    taps = (profile[..., None] * (t.mH @ scores)).to(c.dtype)
+    by_tap = t.mH @ scores
+    taps = (profile[..., None] * by_tap).to(c.dtype)
 
     rows = inverse.unflatten(1, (users, modes))
     precision = rows @ a.unflatten(2, (users, modes)).transpose(1, 2)  # (A⁻¹ + C)⁻¹, by user
@@ -100,11 +113,11 @@ def fit(delays: Delays, a: Tensor, c: Tensor, profile: Tensor) -> Fit:
     own = own / len(delays.used) if delays.overlap is None else own @ delays.overlap
     error = (prior * own.mT).sum((-2, -1)).real.clamp_min(0)
     return Fit(
-        response=torch.einsum("mt,bktn->bmnk", delays.waves, taps),
+        response=on_bins(delays.waves, taps),
         error=error.to(profile.dtype),
         modes=(prior @ scores).to(c.dtype),
         scores=scores.to(c.dtype),
-        evidence_ratio=(ofdm.power(t.mH @ scores).mean(-1) / expected).to(profile.dtype),
+        evidence_ratio=(ofdm.power(by_tap).mean(-1) / expected).to(profile.dtype),
     )
 
 
@@ -129,6 +142,7 @@ def _system(delays: Delays, a: Tensor, profile: Tensor) -> tuple[Tensor, Tensor,
     t = delays.weights
     prior = t * profile[..., None, :] @ t.mH
     a = a.to(t.dtype).flatten(3).flatten(1, 2)
-    a = a + torch.diag_embed(_LOADING * a.diagonal(0, 1, 2))
-    product = torch.einsum("bxlj,blji->bxli", a.unflatten(2, prior.shape[1:3]), prior).flatten(2)
-    return prior, a, torch.linalg.inv_ex(product + torch.eye(a.shape[1], device=a.device)).inverse
+    a = a.diagonal_scatter((1 + LOADING) * a.diagonal(0, 1, 2), 0, 1, 2)
+    transposed = (prior @ a.unflatten(1, prior.shape[1:3])).flatten(1, 2)  # C A = (A C)ᴴ
+    transposed.diagonal(0, 1, 2).add_(1)
+    return prior, a, torch.linalg.inv_ex(transposed).inverse.mH.resolve_conj()

@@ -172,6 +172,12 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     return Fit(from_adc.mean + correction, b + move, to_adc, seen, spectrum, covariance)
 
 
+@twinned
+def detected(channel: Channel, from_adc: Message, from_symbols: Message) -> Message:
+    """What `extrinsic` tells the symbols."""
+    return extrinsic(channel, from_adc, from_symbols).to_symbols
+
+
 def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -> Message:
     """The posterior of each symbol, divided by its own prior."""
     b, lam = prior

@@ -7,6 +7,7 @@ calibrated line of antennas. Elsewhere the paths come out dense, and Mallows's C
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch.nn.functional import interpolate
 
 from unfolded_admm.estimators.blocks.channel import Delays
 from unfolded_admm.estimators.blocks.messages import Value
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy import ofdm
 
 _DIRECTIONS_PER_ANTENNA = 8
@@ -28,6 +30,9 @@ class Paths(NamedTuple):
     freedom: Tensor  # the degrees of freedom that this estimate takes, [B, K, 1]
     slack: Tensor  # the other estimate's Cp, less this one's squared residual, [B, K, 1]
     values: int  # how many complex values were fitted
+
+
+Network = Callable[[Tensor, Paths], Tensor]
 
 
 def flat_shape(profile: Tensor, antennas: int) -> Tensor:
@@ -44,49 +49,68 @@ def fit(
     `estimate` is that under `profile` alone, and `shape` is a logarithm.
     """
     t, antennas, directions = delays.weights, seen.shape[-1], shape.shape[-1]
-    count = min(len(t), _MOST_MODES, max(_MOST_VALUES // antennas, 1))
-    energy, vectors = torch.linalg.eigh(t * profile.detach()[..., None, :] @ t.mH)
-    energy, strongest = energy[..., -count:, None], vectors[..., -count:]
+    energy, strongest = strongest_modes(delays, profile, antennas)
+    count = strongest.shape[-1]
     y, other = (strongest.mH @ h.to(t.dtype) for h in (seen, estimate))
     noise = noise.double()[..., None, :].expand(y.shape)
 
     # A path's covariance is a Kronecker product, whose part over the antennas is Toeplitz.
     by_delay = strongest.mH @ delays.fine_weights
-    delay_pairs = (by_delay[..., None, :] * by_delay[..., None, :, :].conj()).flatten(2, 3)
-    index, turns = (torch.arange(n, device=t.device) for n in (antennas, directions))
-    lag_of = (index[:, None] - index + antennas - 1).flatten()
-    lags = torch.arange(1 - antennas, antennas, device=t.device)
+    lags, turns = (torch.arange(n, device=t.device) for n in (antennas, directions))
     by_lag = torch.exp(2j * math.pi / directions * (turns[:, None] * lags).double())
+    waves = torch.view_as_real(by_lag).flatten(1)
     fine = interpolate(profile, shape.shape[-2], mode="linear", align_corners=True)
-    variance = (fine[..., None] * shape.exp() / (2 * directions)).to(t.dtype)
-    prior = _swapped((delay_pairs @ (variance @ by_lag))[..., lag_of], count, count, antennas)
-
-    factor = torch.linalg.cholesky_ex(prior + noise.flatten(2).diag_embed()).L
-    precision = torch.cholesky_inverse(factor)
-    whitened = (precision @ y.flatten(2)[..., None]).view_as(y)
+    variance = fine[..., None] / (2 * directions) * shape.exp()
+    spectrum = torch.view_as_complex((variance.double() @ waves).unflatten(-1, (-1, 2)))
+    adjoint = by_delay.mH.resolve_conj().contiguous()
+    prior = by_delay @ (adjoint[..., None] * spectrum[..., None, :]).flatten(-2)
+    whitened, diagonal, summed = precision(prior.unflatten(-1, (count, -1)), noise, y)
     residual = noise * whitened
 
-    scores = by_delay.mH @ whitened @ by_lag[:, antennas - 1 :].mH
-    blocks = _swapped(precision, count, antennas, count)
-    summed = blocks.new_zeros(*blocks.shape[:3], len(lags)).index_add(-1, lag_of, blocks)
-    expected = ((summed.mH @ delay_pairs).mH @ by_lag.mH).real
+    scores = (adjoint @ whitened).to(seen.dtype) @ by_lag.mH.to(seen.dtype)
+    halves = (adjoint @ summed.flatten(-2)).unflatten(-1, (count, -1))
+    at_lags = (by_delay.mT[..., None] * halves).sum(-2) * (2 - (lags == 0).double())
+    expected = (torch.view_as_real(at_lags).flatten(-2) @ waves.mT).to(shape)
     other_cp = (ofdm.power(y - other) / noise + 2 * energy / (energy + noise)).sum((2, 3))
     return Paths(
         correction=(strongest @ (y - residual - other)).to(seen.dtype),
-        evidence_ratio=(ofdm.power(scores) / expected.clamp_min(1e-30)).to(shape),
-        determined=(variance.real * expected).clamp(0, 1).to(shape),
-        freedom=(1 - noise.flatten(2) * precision.diagonal(0, 2, 3).real).sum(-1, True).to(shape),
+        evidence_ratio=ofdm.power(scores) / expected.clamp_min(1e-30),
+        determined=(variance * expected).clamp(0, 1),
+        freedom=(1 - noise * diagonal).sum((2, 3))[..., None].to(shape),
         slack=(other_cp - (ofdm.power(residual) / noise).sum((2, 3)))[..., None].to(shape),
         values=count * antennas,
     )
 
 
-def next_shape(shape: Tensor, ratio: Tensor, memory: Value, step: Value, price: Value) -> Tensor:
+def strongest_modes(delays: Delays, profile: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """Their energy [B, K, count, 1] under the profile, and the modes [B, K, R, count]."""
+    t = delays.weights
+    count = min(len(t), _MOST_MODES, max(_MOST_VALUES // antennas, 1))
+    energy, vectors = torch.linalg.eigh(t * profile.detach()[..., None, :] @ t.mH)
+    return energy[..., -count:, None], vectors[..., -count:]
+
+
+@twinned
+def next_shape(
+    shape: Tensor, found: Paths, memory: Value, step: Value, price: Value, network: Network | None
+) -> Tensor:
     """MacKay's update, in which a path must show `price` times the power that chance gives it."""
-    return (memory * shape + step * (ratio / price + 1e-3).log()).clamp(-12, 10)
+    new = (memory * shape + step * (found.evidence_ratio / price + 1e-3).log()).clamp(-12, 10)
+    return new if network is None else new + network(shape, found)
 
 
-def _swapped(matrix: Tensor, a: int, b: int, c: int) -> Tensor:
-    """[B, K, (a, b), (c, d)] as [B, K, (a, c), (b, d)]."""
-    blocks = matrix.unflatten(3, (c, -1)).unflatten(2, (a, b))
-    return blocks.transpose(3, 4).flatten(4).flatten(2, 3)
+@twinned
+def precision(prior: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P y, the diagonal of P, and its sums by lag, for P = (prior + noise)⁻¹.
+
+    `prior` and those sums are [B, K, i, j, n - m ≥ 0], between mode i at antenna n and j at m.
+    """
+    count, antennas = y.shape[-2:]
+    index = torch.arange(antennas, device=y.device)
+    lag_of = (index[:, None] - index + antennas - 1).flatten()
+    both = torch.cat([prior.transpose(2, 3)[..., 1:].flip(-1).conj(), prior], -1)
+    matrix = both[..., lag_of].unflatten(-1, (antennas, -1)).transpose(3, 4).flatten(4).flatten(2, 3)
+    p = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix + noise.flatten(2).diag_embed()).L)
+    blocks = p.unflatten(3, (count, -1)).unflatten(2, (count, -1)).transpose(3, 4).flatten(4)
+    summed = torch.zeros_like(both).index_add(-1, lag_of, blocks)[..., antennas - 1 :]
+    return (p @ y.flatten(2)[..., None]).view_as(y), p.diagonal(0, 2, 3).real.view_as(y), summed

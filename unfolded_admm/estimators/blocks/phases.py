@@ -12,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.messages import Value
+from unfolded_admm.estimators.blocks.linear import Channel
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy import ofdm
 
 SLOPE_DEVIATION = 0.004  # of a user's own offset before any is seen, in subcarrier spacings
@@ -91,12 +93,14 @@ def track(
     return old._replace(weights=weights, wander=wander, variance=variance), determined[..., 1]
 
 
-def leakage(clock: Clock, signal: Tensor, seen: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+@twinned
+def leakage(clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """What the turn inside the symbols tells of ε: the likelihood's slope and curvature, [B].
 
-    `weight` [B, S, 1, N] is the precision of `seen`.
+    `weight` [B, S, 1, N] is the precision of `seen`. Both hold the offset `dc`, which does not turn.
     """
     time = (2 * math.pi * (clock.within - clock.within.mean()))[:, None]
+    signal, seen = signal - dc, seen - dc
     weighted = (signal * (2 * weight)).conj()
     slope = ((weighted * seen).imag * time).sum((1, 2, 3))
     return slope, ((weighted * signal).real * time**2).sum((1, 2, 3))
@@ -117,9 +121,16 @@ def recentre(phases: Phases, determined: Tensor, slope: Value, curvature: Value)
     return phases._replace(offset=phases.offset + move, offset_variance=variance, weights=weights)
 
 
-def pilot_correlation(g: Tensor, pilots: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
-    """For `track`: Σ_m conj(p_k) g_kᴴ (residual + g_k p_k) / variance, [B, S, K]."""
-    weighted = (residual * (1 / variance)).contiguous()
+@twinned
+def data_correlation(expected: Message, seen: Message) -> Tensor:
+    """For `track`, from the symbols' two messages: [B, S, K]."""
+    return (expected.mean.conj() * seen.mean * (1 / (expected.variance + seen.variance))).sum(-2)
+
+
+@twinned
+def pilot_correlation(g: Tensor, pilots: Tensor, c: Channel, r: Tensor, variance: Tensor) -> Tensor:
+    """For `track`: Σ_m conj(p_k) g_kᴴ (r - all pilots + g_k p_k) / variance, [B, S, K]."""
+    pilots, weighted = pilots * c.turns, ((r - c.pilots) * (1 / variance)).contiguous()
     matched = torch.einsum("bmnk,bsmn->bsmk", g.conj().resolve_conj(), weighted)
     gain = torch.einsum("bmnk,bsn->bsmk", ofdm.power(g), 1 / variance[:, :, 0])
     return (pilots.conj() * matched + ofdm.power(pilots) * gain).sum(-2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded_admm.estimators.admm import ADMM, OntoCells, OntoSymbols, Step, iteration
+from unfolded_admm.estimators.admm import ADMM, OntoCells, OntoSymbols, State, Step, iteration
 from unfolded_admm.estimators.blocks.linear import Solver
 from unfolded_admm.estimators.kernels.arrays import (
     COMPLEX,
@@ -16,14 +16,15 @@ from unfolded_admm.estimators.kernels.arrays import (
     packed,
     small,
     transform,
+    unless_zero,
     unpacked,
     zeros,
 )
 from unfolded_admm.estimators.kernels.cells import clip, soft_clip
-from unfolded_admm.estimators.kernels.grids import numbers, scratch, tiles
+from unfolded_admm.estimators.kernels.grids import numbers, parts, scratch, tiles
 from unfolded_admm.estimators.kernels.jit import inlined, kernel
 from unfolded_admm.estimators.kernels.lanes import WIDTH, complex_of, full, where
-from unfolded_admm.estimators.kernels.run import InPlace, parts
+from unfolded_admm.estimators.kernels.run import InPlace, pilots_in_time
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.constellations import NAMES, Constellation
 
@@ -47,13 +48,13 @@ def _update_z_and_t(
     targets: Array,
 ) -> None:
     """Writes t, u1, and z + u3 as `targets`. A width of 0 clips hard."""
-    y, low, high, signal, u3 = tiles(ys), tiles(lows), tiles(highs), tiles(signals), tiles(duals_3)
-    t, u1, target, share = tiles(ts), tiles(duals_1), tiles(targets), 1 / (1 + rho_1 + rho_3)
+    y, low, high, signal, u3 = parts(ys), parts(lows), parts(highs), parts(signals), parts(duals_3)
+    t, u1, target, share = parts(ts), parts(duals_1), parts(targets), 1 / (1 + rho_1 + rho_3)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for n in range(ys.shape[2] * live[b, s]):
             width = numbers(widths)[b, s, n]
-            for i in range(ys.shape[3] // WIDTH):
+            for i in range(2 * ys.shape[3] // WIDTH):
                 at = b, s, n, i
                 z = (y[at] + rho_1 * (t[at] + u1[at]) + rho_3 * (signal[at] - u3[at])) * share
                 if width > 0:
@@ -103,24 +104,25 @@ def _update_x(
     duals_2: Array,
 ) -> None:
     """`Solver` in frequency. Writes x, u2, and over `spectrum` the residual that z leaves."""
-    g, filters, known, leans, sent = tiles(response), tiles(gain), tiles(pilots), tiles(lean), tiles(data)
+    g, filters, known, leans, sent = tiles(response), tiles(gain), parts(pilots), tiles(lean), tiles(data)
     b_of, x, u2, heard, r = tiles(projected), tiles(symbols), tiles(duals_2), tiles(spectrum), tiles(on_data)
     antennas, users, unit, turn = response.shape[2], response.shape[3], 1 / math.sqrt(length), numbers(turns)
+    halves = parts(spectrum)
     errors, estimates = scratch(1, antennas, full(0j, g)), scratch(1, users, full(0j, g))
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         if not live[b, s]:
             continue
         for n in range(antennas):
-            for t in range(spectrum.shape[3] // WIDTH):
-                heard[b, s, n, t] = heard[b, s, n, t] * unit - known[b, s, n, t]
+            for t in range(2 * spectrum.shape[3] // WIDTH):
+                halves[b, s, n, t] = (halves[b, s, n, t] * unit - known[b, s, n, t]) * unit
             for d in range(len(bins)):
                 on_data[n, d] = spectrum[b, s, n, bins[d]]
         for t in range(on_data.shape[1] // WIDTH):
             for k in range(users):
                 estimates[0, k] = (b_of[b, s, k, t] + u2[b, s, k, t]) * turn[b, s, k]
             for n in range(antennas):
-                error = r[n, t]
+                error = r[n, t] * (1 / unit)
                 for k in range(users):
                     error -= g[b, s, n, k, t] * estimates[0, k]
                 errors[0, n] = error
@@ -132,24 +134,24 @@ def _update_x(
                 x[at] = estimate = estimate * turn[b, s, k].conjugate()
                 u2[at] += eta_2 * (b_of[at] - estimate)
             for n in range(antennas):
-                error = r[n, t]
+                error = full(0j, g)
                 for k in range(users):
                     error -= g[b, s, n, k, t] * estimates[0, k]
-                r[n, t] = error
+                r[n, t] += error * unit
         for n in range(antennas):
             for d in range(len(bins)):
                 spectrum[b, s, n, bins[d]] = on_data[n, d]
-            for t in range(spectrum.shape[3] // WIDTH):
-                heard[b, s, n, t] *= (1 - leans[b, s, n, t]) * unit
+            for t in range(lean.shape[3] // WIDTH):
+                heard[b, s, n, t] *= 1 - leans[b, s, n, t]
 
 
 @kernel
 def _update_signal(live: Array, targets: Array, residuals: Array, eta_3: float, signals: Array, duals_3: Array) -> None:
-    target, residual, signal, u3 = tiles(targets), tiles(residuals), tiles(signals), tiles(duals_3)
+    target, residual, signal, u3 = parts(targets), parts(residuals), parts(signals), parts(duals_3)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for n in range(signals.shape[2] * live[b, s]):
-            for t in range(signals.shape[3] // WIDTH):
+            for t in range(2 * signals.shape[3] // WIDTH):
                 at = b, s, n, t
                 signal[at] = target[at] - residual[at]
                 u3[at] += eta_3 * (residual[at] - u3[at])
@@ -157,9 +159,15 @@ def _update_signal(live: Array, targets: Array, residuals: Array, eta_3: float, 
 
 class Iterations(InPlace):
     def __init__(self, model: ADMM, p: Problem) -> None:
-        super().__init__(model, p)
-        self.state = s = type(self.state)(*map(self.owned, self.state[:-1]), self.state.step)
-        self._y, self._target = parts(p.y), np.empty_like(packed(s.t))
+        signal, (bins, _, users) = pilots_in_time(p), p.channel.response.shape[-3:]
+        x, u2 = (unpacked(zeros(*signal.shape[:2], users, bins, dtype=COMPLEX), bins) for _ in range(2))
+        in_time = signal, packed(p.y).copy(), np.zeros_like(signal), np.zeros_like(signal)
+        clean, t, u1, u3 = (unpacked(array, p.y.shape[2]) for array in in_time)
+        s = State(x, clean, t, u1, u2, u3, model.fixed_step(p))
+        super().__init__(model, p, s)
+        if "start" in model.replaced():
+            self.adopt(s[:-1], model.start(p)[:-1])
+        self._y, self._target = packed(p.y), np.empty_like(packed(s.t))
         self._projected, self._on_data = np.empty_like(packed(s.u2)), zeros(p.y.shape[3], self.count, dtype=COMPLEX)
         self._data, self._solver = mask(p.channel.data, self.count), None
 
@@ -167,7 +175,7 @@ class Iterations(InPlace):
         s = self.state
         step = s.step or self.model.step(self.p, index)
         scalars = step.rho_1, step.rho_3, *step.dual_steps
-        if type(step.update_x) is not Solver or any(np.ndim(value) for value in scalars):
+        if type(step.update_x) is not Solver or any(getattr(value, "ndim", 0) for value in scalars):
             self.adopt(s[:-1], iteration(self.p.y, s, step)[:-1])
             return
         rho_1, rho_3, eta_1, eta_2, eta_3 = map(float, scalars)
@@ -175,8 +183,8 @@ class Iterations(InPlace):
         own = step.project_cells
         width = small(own.width) if type(own) is OntoCells and own.width is not None else _HARD
         _update_z_and_t(
-            *(self.live, self._y, self.low, self.high, parts(s.signal), parts(s.u3), rho_1, rho_3),
-            *(eta_1 * (type(own) is OntoCells), width, parts(s.t), parts(s.u1), self._target.view(REAL)),
+            *(self.live, self._y, self.low, self.high, packed(s.signal), packed(s.u3), rho_1, rho_3),
+            *(eta_1 * (type(own) is OntoCells), width, packed(s.t), packed(s.u1), self._target),
         )
         if type(own) is not OntoCells:
             z = unpacked(self._target, self.size) - s.u3
@@ -186,7 +194,7 @@ class Iterations(InPlace):
         if step.update_x is not self._solver:
             c, gain, lean = self._solver = step.update_x
             self._rotation = None if c.rotation is None else packed(c.rotation)
-            self._model = packed(c.response, 2), packed(gain, 2), four(packed(c.pilots)), four(packed(lean)), small(c.turns, COMPLEX)
+            self._model = packed(c.response, 2), packed(gain, 2), four(packed(c.pilots)), unless_zero(lean), small(c.turns, COMPLEX)
         rotation = self._rotation
         spectrum = transform(self._target if rotation is None else self._target * rotation.conj(), self.size)
         _update_x(
@@ -196,7 +204,7 @@ class Iterations(InPlace):
         residual = transform(spectrum, self.size, inverse=True)
         if rotation is not None:
             residual *= rotation
-        _update_signal(self.live, self._target.view(REAL), residual.view(REAL), eta_3, parts(s.signal), parts(s.u3))
+        _update_signal(self.live, self._target, residual, eta_3, packed(s.signal), packed(s.u3))
 
     def _project_symbols(self, step: Step) -> None:
         s, onto = self.state, step.project_symbols

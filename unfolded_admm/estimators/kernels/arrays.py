@@ -45,6 +45,12 @@ def four(array: Array) -> Array:
     return array if array.ndim == 4 else array[(None,) * (4 - array.ndim)]
 
 
+def unless_zero(values: Tensor) -> Array:
+    """`packed`, and empty if all are 0, so that a kernel can skip them."""
+    array = four(packed(values))
+    return array if array.any() else zeros(1, 1, 1, 0)
+
+
 def small(values: Tensor | float, dtype: Any = REAL) -> Array:
     """A number, or a tensor [B, S, 1, X] that may lack or share axes, as [B, S, X]."""
     array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

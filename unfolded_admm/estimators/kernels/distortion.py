@@ -9,7 +9,7 @@ from unfolded_admm.estimators.blocks.distortion import (
     USUAL_EXCESS,
 )
 from unfolded_admm.estimators.kernels.arrays import Array
-from unfolded_admm.estimators.kernels.grids import tiles
+from unfolded_admm.estimators.kernels.grids import scratch, tiles
 from unfolded_admm.estimators.kernels.jit import kernel
 from unfolded_admm.estimators.kernels.lanes import WIDTH, full, inner, power, total
 from unfolded_admm.estimators.kernels.symbols import belief, opened
@@ -30,6 +30,8 @@ def learn(
     """`distortion_block`. A Gaussian user stays at 1."""
     alphabet, seen, doubts, sent = opened(points, sizes, prior), tiles(to_symbols), tiles(to_variance), tiles(data)
     sharing, zero = live.shape[1] // distortion.shape[1], full(0.0, sent)
+    count = to_symbols.shape[3] // WIDTH
+    means, spreads = scratch(1, count, full(0j, zero)), scratch(1, count, zero)
     for b in range(distortion.shape[0]):
         for g in range(distortion.shape[1]):
             for k in range(distortion.shape[2] * live[b, g]):
@@ -44,7 +46,10 @@ def learn(
                     narrowing = 1 / max(widened - USUAL_EXCESS, 1.0)
                     for t in range(to_symbols.shape[3] // WIDTH):
                         r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
-                        a, spread = belief(r * (1 / root), (v + delta) * (1 / kept), alphabet, b, s, k, t)
+                        means[0, t], spreads[0, t] = belief(r * (1 / root), (v + delta) * (1 / kept), alphabet, b, s, k, t)
+                    for t in range(to_symbols.shape[3] // WIDTH):
+                        r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
+                        a, spread = means[0, t], spreads[0, t]
                         trust, risk, weight = v / (v + delta), v / (1 + v), sent[b, s, k, t] / v
                         move = trust * (a * root - r)
                         gap = move + r * risk

@@ -10,11 +10,16 @@ _LOG_2 = math.log(2)
 
 
 @inlined
+def two_to(x: Any) -> Any:
+    """For |x| < 126: a whole power, times a polynomial of the rest that is right to 3e-6."""
+    n = rounded(x)
+    r = x - n
+    return power_of_two(n) * (1 + r * (0.69312189 + r * (0.2402372 + r * (0.05591772 + r * 0.00960053))))
+
+
+@inlined
 def exp(x: Any) -> Any:
-    """For |x| < 87: a power of two, times Taylor's series of the rest."""
-    n = rounded(x * (1 / _LOG_2))
-    r = x - n * _LOG_2
-    return power_of_two(n) * (1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120))))))
+    return two_to(x * (1 / _LOG_2))
 
 
 @inlined

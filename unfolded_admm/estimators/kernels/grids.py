@@ -26,8 +26,8 @@ class _GridModel(models.StructModel):
         super().__init__(manager, grid, members + owner)
 
 
-def _view(array: Any, kind: str) -> Any:
-    grid = Grid(array.dtype, array.ndim, kind)
+def _view(array: Any, kind: str, dtype: Any) -> Any:
+    grid = Grid(dtype, array.ndim, kind)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         given, made = context.make_array(array)(context, builder, values[0]), context.make_helper(builder, grid)
@@ -37,7 +37,7 @@ def _view(array: Any, kind: str) -> Any:
             for size, step in zip(sizes, steps, strict=True)
         ]
         if kind == "tiles":
-            steps[-1] = cgutils.intp_t(WIDTH * array.dtype.bitwidth // 8)
+            steps[-1] = cgutils.intp_t(WIDTH * dtype.bitwidth // 8)
         made.data = builder.bitcast(given.data, cgutils.voidptr_t)
         made.steps = cgutils.pack_array(builder, steps)
         return made._getvalue()
@@ -48,12 +48,24 @@ def _view(array: Any, kind: str) -> Any:
 @intrinsic
 def tiles(_: Any, array: Any) -> Any:
     """The last index counts runs of 16. That axis must be contiguous, and whole runs long."""
-    return _view(array, "tiles")
+    return _view(array, "tiles", array.dtype)
+
+
+@intrinsic
+def parts(_: Any, array: Any) -> Any:
+    """The `tiles` of a complex array's real and imaginary parts, as they lie: twice as many."""
+    return _view(array, "tiles", array.dtype.underlying_float)
+
+
+@intrinsic
+def windows(_: Any, array: Any) -> Any:
+    """Like `tiles`, but the last index counts single values, so that runs may start anywhere."""
+    return _view(array, "windows", array.dtype)
 
 
 @intrinsic
 def numbers(_: Any, array: Any) -> Any:
-    return _view(array, "numbers")
+    return _view(array, "numbers", array.dtype)
 
 
 @intrinsic

@@ -234,6 +234,12 @@ def total(builder: Any, x: Any) -> Any:
     return [builder.extract_element(part, _INDEX(0)) for part in x]
 
 
+@_operation(gives=lambda _: types.boolean)
+def anywhere(builder: Any, condition: Any) -> Any:
+    bits = ir.IntType(WIDTH)
+    return [builder.icmp_unsigned("!=", builder.bitcast(*condition, bits), bits(0))]
+
+
 @intrinsic
 def first(_: Any, count: Any) -> Any:
     """The condition that holds in the first `count` lanes."""

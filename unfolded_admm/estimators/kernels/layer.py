@@ -6,8 +6,8 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import cells as plain_cells
 from unfolded_admm.estimators.blocks.distortion import model_error
-from unfolded_admm.estimators.blocks.linear import Channel, Fit
-from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.blocks.linear import Fit
+from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message
 from unfolded_admm.estimators.kernels import cells, distortion, linear, symbols, values
 from unfolded_admm.estimators.kernels.arrays import (
     COMPLEX,
@@ -16,12 +16,12 @@ from unfolded_admm.estimators.kernels.arrays import (
     four,
     mask,
     packed,
-    small,
     transform,
     unpacked,
     zeros,
 )
-from unfolded_admm.estimators.kernels.run import InPlace, parts
+from unfolded_admm.estimators.kernels.problem import energy
+from unfolded_admm.estimators.kernels.run import InPlace, pilots_in_time
 from unfolded_admm.estimators.layer import (
     MessagePassing,
     State,
@@ -33,40 +33,57 @@ from unfolded_admm.estimators.learning import features
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.estimators.unfolded import UnfoldedADMM
 
-_MESSAGES = ("to_adc", "from_adc", "to_symbols", "from_symbols")
+
+def start(p: Problem) -> State:
+    c, (links, count, size, antennas) = p.channel, p.y.shape
+    (bins, _, users), on_slot = c.response.shape[-3:], p.given is not None
+    pilots, sent = pilots_in_time(p), mask(c.data, bins)
+    power = np.einsum("bnkd,skd->bsn", np.square(abs(packed(c.response, 2)[:, 0])), sent[0]) if on_slot else energy(packed(c.response, 2)).sum(-1)
+    power = (power + packed(c.mismatch).sum(-1)) / size
+
+    def few(value: Array | float, shape: tuple[int, ...] = (links, count, 1, antennas if on_slot else 1)) -> Tensor:
+        array = np.full(shape, value, REAL)
+        view = torch.from_numpy(array)
+        view.packed = array[:, :, 0]  # type: ignore[attr-defined]
+        return view
+
+    def on_data(value: Array | float, dtype: type = REAL) -> Tensor:
+        return unpacked(np.full((links, count, users, sent.shape[-1]), value, dtype), bins)
+
+    gaussian = np.array([each.gaussian for each in p.constellation.each])
+    return State(
+        channel=c,
+        to_adc=Message(unpacked(pilots, size), few((power if on_slot else power.mean(-1, keepdims=True))[:, :, None])),
+        from_adc=Message(unpacked(pilots.copy(), size), few(UNKNOWN)),
+        to_symbols=Message(on_data(0, COMPLEX), on_data(UNKNOWN)),
+        from_symbols=Message(on_data(0, COMPLEX), on_data(sent + 1e-7 * (1 - sent))),
+        surprise=few(1),
+        distortion=few(gaussian, (links, 1 if on_slot else count, 1, users)),
+        model_error=few(0),
+        symbols=on_data(0, COMPLEX),
+        signal=unpacked(pilots.copy(), size),
+        link=p.link,
+    )
 
 
 class Layers(InPlace):
     def __init__(self, model: MessagePassing, p: Problem) -> None:
-        super().__init__(model, p)
-        self._own, s = model.replaced(), self.state
-        shape, users = s.to_adc.variance.shape, s.symbols.shape[-1]
-
-        def copy(values: Tensor, like: torch.Size = shape) -> Tensor:
-            array = np.empty(like, REAL)
-            array[...] = values.numpy()
-            view = torch.from_numpy(array)
-            view.packed = array[:, :, 0]  # type: ignore[attr-defined]
-            return view
-
-        self.state = s = s._replace(
-            **{k: Message(self.owned(getattr(s, k).mean), copy(getattr(s, k).variance)) for k in _MESSAGES[:2]},
-            **{k: Message(*(self.owned(v, 1.0) for v in getattr(s, k))) for k in _MESSAGES[2:]},
-            surprise=copy(s.surprise),
-            model_error=copy(s.model_error),
-            distortion=copy(s.distortion, s.distortion.shape),
-            symbols=self.owned(s.symbols),
-            signal=self.owned(s.signal),
-        )
-        self._to_adc, self._from_adc = ((parts(m.mean), packed(m.variance)) for m in s[1:3])
+        super().__init__(model, p, start(p))
+        self._own, s, users = model.replaced(), self.state, p.channel.response.shape[-1]
+        if "start" in self._own:
+            given = model.start(p)
+            self.adopt(s[1:-3], given[1:-3])
+            self.state = s = s._replace(channel=given.channel, link=given.link, conditions=given.conditions)
+        elif isinstance(model, UnfoldedADMM):
+            self.state = s = s._replace(conditions=features.conditions(p))
+        self._to_adc, self._from_adc = ((packed(m.mean), packed(m.variance)) for m in s[1:3])
         self._to_symbols, self._from_symbols = (tuple(map(packed, m)) for m in s[3:5])
         self._surprise, self._distortion = packed(s.surprise), packed(s.distortion)
-        self._deviation, self._odds = np.empty_like(self._surprise), np.empty_like(self._surprise)
+        self._deviation = np.empty_like(self._surprise)
         self._excess = np.empty(self._surprise.shape, COMPLEX)
-        self._on_data, self._noise = (zeros(p.y.shape[3], self.count, dtype=t) for t in (COMPLEX, REAL))
         self._data, self._prior = mask(p.channel.data, self.count), p.prior
         self._alphabet = *symbols.table(p.constellation), symbols.packed_prior(p.prior)
-        self._use(s.channel)
+        self._step = linear.Step(s.channel, self._surprise.shape)
 
         learned = isinstance(model, UnfoldedADMM) and "values" not in self._own
         self._names = list(values.NAMES)
@@ -97,7 +114,7 @@ class Layers(InPlace):
         if adc is None:
             cells.extrinsic(
                 *(self.live, self.size, self.low, self.high, *self._to_adc, packed(s.model_error)),
-                *(self._noise_power, self._v, p.given is not None, *self._from_adc),
+                *(self._step.noise_power, self._v, p.given is not None, *self._from_adc),
                 *(self._surprise, self._deviation, self._excess),
             )
         else:
@@ -120,7 +137,7 @@ class Layers(InPlace):
             new = model.link_block(p, s, adc, fit, model.link_values(p, self.state, index))
             self.adopt(s[1:-3], new[1:-3])
             self.state = s._replace(link=new.link, channel=new.channel, features=None)
-            self._use(new.channel)
+            self._step = linear.Step(new.channel, self._surprise.shape)
 
     def _values(self, index: int) -> Values:
         """Fills the kernels' array. The result is for blocks in PyTorch."""
@@ -141,7 +158,7 @@ class Layers(InPlace):
         if self._learned:
             values.features(
                 *(self.live, self.count, self._to_adc[1], self._from_adc[1], self._surprise),
-                *(self._noise_power, *self._to_symbols, *self._from_symbols, self._data),
+                *(self._step.noise_power, *self._to_symbols, *self._from_symbols, self._data),
                 *(self._link, self._users),
             )
         if self._learned and self.p.given is not None:
@@ -158,29 +175,16 @@ class Layers(InPlace):
             signal = s.signal + v.output_step * (fit.signal - s.signal)
             self.adopt((s.to_adc, s.to_symbols, s.symbols, s.signal), (fit.to_adc, fit.to_symbols, fit.symbols, signal))
             return fit
-        mean, rotation = packed(s.from_adc.mean), self._rotation
-        spectrum = transform(mean if rotation is None else mean * rotation.conj(), self.size)
-        correction = spectrum if rotation is None else np.empty_like(spectrum)
-        linear.extrinsic(
-            *(self.live, self.size, self.bins, *self._channel, w, *self._from_symbols),
-            *(spectrum, correction, self._on_data, self._noise, packed(s.symbols)),
-            *(*self._to_symbols, self._odds, self._covariance),
-        )
+        step, rotation = self._step, self._step.rotation
+        spectrum, correction = step(self.live, heard, w, self._from_symbols, packed(s.symbols), self._to_symbols)
         correction = transform(correction, self.size, inverse=True)
         if rotation is not None:
             correction *= rotation
-        linear.to_adc(self.live, correction.view(REAL), heard, w, self._odds, self._v, *self._to_adc, parts(s.signal))
+        linear.to_adc(self.live, correction, heard, w, step.odds, self._v, *self._to_adc, packed(s.signal))
         if rotation is None:
             return None
-        signal, seen = (unpacked(a, self.size) for a in (np.add(correction, mean, correction), spectrum))
-        return Fit(signal, s.symbols, s.to_adc, s.to_symbols, seen, unpacked(self._covariance, self.count, 2))
-
-    def _use(self, c: Channel) -> None:
-        users = c.response.shape[-1]
-        self._noise_power = small(c.noise_power)
-        self._rotation = None if c.rotation is None else packed(c.rotation)
-        self._covariance = np.empty((*self.live.shape, users * (c.rotation is not None), users, self._on_data.shape[1]), COMPLEX)
-        self._channel = packed(c.response, 2), four(packed(c.pilots)), four(packed(c.mismatch)), small(c.turns, COMPLEX), small(c.fitted)
+        signal, seen = (unpacked(a, self.size) for a in (np.add(correction, heard, correction), spectrum))
+        return Fit(signal, s.symbols, s.to_adc, s.to_symbols, seen, unpacked(step.covariance, self.count, 2))
 
     def _put(self, table: Array, value: Tensor | float) -> None:
         """Values [..., B, S, 1, 1 or K] into a table [..., K, rows]."""

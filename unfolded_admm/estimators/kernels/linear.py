@@ -11,10 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.linear import LOADING
+from unfolded_admm.estimators.blocks.linear import LOADING, Channel
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.kernels.arrays import COMPLEX, Array, packed, unpacked, zeros
-from unfolded_admm.estimators.kernels.grids import numbers, scratch, tiles
+from unfolded_admm.estimators.kernels.arrays import (
+    COMPLEX,
+    INDEX,
+    REAL,
+    Array,
+    four,
+    packed,
+    small,
+    transform,
+    unless_zero,
+    unpacked,
+    zeros,
+)
+from unfolded_admm.estimators.kernels.grids import numbers, parts, scratch, tiles
 from unfolded_admm.estimators.kernels.jit import inlined, kernel
 from unfolded_admm.estimators.kernels.lanes import (
     WIDTH,
@@ -161,10 +173,14 @@ def extrinsic(
     odds: Array,
     covariance: Array,
 ) -> None:
-    """The part in frequency. `spectrum` and all after it are written; `covariance` may be empty."""
+    """The part in frequency. `spectrum` and all after it are written; 
+
+    `mismatch` may be empty where it is 0, and `covariance` where it is not wanted.
+    """
     antennas, users, unit = response.shape[2], response.shape[3], 1 / math.sqrt(length)
-    g, known, missed, variance = tiles(response), tiles(pilots), tiles(mismatch), numbers(w)
-    heard, out, r, noises = tiles(spectrum), tiles(correction), tiles(on_data), tiles(noise)
+    g, known, missed, variance = tiles(response), parts(pilots), tiles(mismatch), numbers(w)
+    out_parts = parts(correction)
+    heard, out, r, noises = parts(spectrum), tiles(correction), tiles(on_data), tiles(noise)
     b_of, lam_of, x, turn = tiles(from_symbols), tiles(from_variance), tiles(symbols), numbers(turns)
     seen, doubt, covariances, miss = tiles(to_symbols), tiles(to_variance), tiles(covariance), numbers(mismatch)
     room, zero = _room(antennas, users, g), full(0.0, g)
@@ -177,15 +193,17 @@ def extrinsic(
         unfitted = 1 - numbers(fitted)[b, 0, 0]
         for n in range(antennas):
             slopes[0, n] = zero
-            for t in range(spectrum.shape[3] // WIDTH):
+            for t in range(2 * spectrum.shape[3] // WIDTH):
                 heard[b, s, n, t] = value = heard[b, s, n, t] * unit
-                out[b, s, n, t] = value - known[b, s, n, t]
+                out_parts[b, s, n, t] = (known[b, s, n, t] - value) * unit
             for d in range(len(bins)):
-                on_data[n, d], noise[n, d] = correction[b, s, n, bins[d]], miss[b, s, n, bins[d]]
+                on_data[n, d] = correction[b, s, n, bins[d]]
+            for d in range(len(bins) * (mismatch.size > 0)):
+                noise[n, d] = miss[b, s, n, bins[d]]
 
         for t in range(on_data.shape[1] // WIDTH):
             for n in range(antennas):
-                reals[_NOISE, n], vectors[_ERROR, n] = noises[n, t] + variance[b, s, n], r[n, t]
+                reals[_NOISE, n], vectors[_ERROR, n] = noises[n, t] + variance[b, s, n], r[n, t] * (-1 / unit)
             for k in range(users):
                 vectors[_MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
                 reals[_ROOT, k] = sqrt(lam_of[b, s, k, t])
@@ -214,14 +232,47 @@ def extrinsic(
             alpha = 0.0
             for n in range(group * sharing, (group + 1) * sharing):
                 slope = slopes[0, n]
-                for t in range(spectrum.shape[3] // WIDTH):
+                for t in range(mismatch.shape[3] // WIDTH):
                     lean = missed[b, s, n, t] / (variance[b, s, n] + missed[b, s, n, t])
-                    out[b, s, n, t] *= (unfitted * lean - 1) * unit
+                    out[b, s, n, t] *= 1 - unfitted * lean
                     slope += lean
                 alpha += total(slope) / (length * sharing)
                 for d in range(len(bins)):
                     correction[b, s, n, bins[d]] = on_data[n, d]
             odds[b, s, group] = alpha / max(1 - alpha, 1e-4)
+
+
+class Step:
+    """A channel's arrays, and room for `extrinsic`. `shape` is that of the ADC's variances."""
+
+    def __init__(self, c: Channel, shape: tuple[int, ...]) -> None:
+        (count, antennas, users), self.size = c.response.shape[-3:], c.pilots.shape[-2]
+        self.noise_power, self.odds = small(c.noise_power), np.empty(shape, REAL)
+        self.rotation = None if c.rotation is None else packed(c.rotation)
+        self._room = zeros(antennas, count, dtype=COMPLEX), zeros(antennas, count)
+        rows = users * (c.rotation is not None)
+        self.covariance = np.empty((*shape[:2], rows, users, self._room[0].shape[1]), COMPLEX)
+        self._channel = (
+            *(c.bins.numpy().astype(INDEX), packed(c.response, 2), four(packed(c.pilots))),
+            *(unless_zero(c.mismatch), small(c.turns, COMPLEX), small(c.fitted)),
+        )
+
+    def __call__(self, live: Array, heard: Array, w: Array, prior: Any, symbols: Array, seen: Any) -> tuple[Array, Array]:
+        """The spectrum, on a slot, and the correction in frequency. Writes `symbols` and `seen`."""
+        spectrum = transform(heard if self.rotation is None else heard * self.rotation.conj(), self.size)
+        correction = spectrum if self.rotation is None else np.empty_like(spectrum)
+        extrinsic(
+            *(live, self.size, *self._channel, w, *prior, spectrum, correction, *self._room),
+            *(symbols, *seen, self.odds, self.covariance),
+        )
+        return spectrum, correction
+
+
+def detected(channel: Channel, from_adc: Message, from_symbols: Message) -> Message:
+    w, prior = small(from_adc.variance), tuple(map(packed, from_symbols))
+    seen, live = tuple(map(np.empty_like, prior)), np.ones(w.shape[:2], np.int64)
+    Step(channel, w.shape)(live, packed(from_adc.mean), w, prior, np.empty_like(prior[0]), seen)
+    return Message(*(unpacked(array, len(channel.bins)) for array in seen))
 
 
 @kernel
@@ -236,15 +287,15 @@ def to_adc(
     variance: Array,
     signal: Array,
 ) -> None:
-    """The part in time, on rows of 2 M parts, and the layer's share in the output."""
-    c, heard, out, estimate, own = tiles(correction), tiles(from_adc), tiles(message), tiles(signal), numbers(odds)
+    """The part in time, and the layer's share in the output."""
+    c, heard, out, estimate, own = parts(correction), parts(from_adc), parts(message), parts(signal), numbers(odds)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for group in range(w.shape[2] * live[b, s]):
             variance[b, s, group] = odds[b, s, group] * w[b, s, group]
         for n in range(signal.shape[2] * live[b, s]):
             reach, step = 1 + v[DUAL_GAIN, 0, row] * own[b, s, n], v[OUTPUT_STEP, 0, row]
-            for t in range(signal.shape[3] // WIDTH):
+            for t in range(2 * signal.shape[3] // WIDTH):
                 at = b, s, n, t
                 mean, move = heard[at], c[at]
                 out[at] = mean + reach * move
@@ -293,11 +344,10 @@ def _exact_step(
 
 def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
     """In float64, with one batch axis."""
-    array = packed(values, after).astype(np.complex128) if hasattr(values, "packed") else packed(
-        values, after, np.complex128 if values.is_complex() else np.float64
-    )
+    dtype = np.complex128 if values.is_complex() else np.float64
+    array = packed(values, after, dtype)
     own = array.shape[-1 - after :]
-    return np.ascontiguousarray(np.broadcast_to(array, (*batch, *own)).reshape(-1, *own)).copy()
+    return np.broadcast_to(array, (*batch, *own)).astype(dtype, order="C").reshape(-1, *own)
 
 
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:

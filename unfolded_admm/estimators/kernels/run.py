@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.kernels.arrays import INDEX, REAL, Array, four, packed, unpacked
-from unfolded_admm.estimators.kernels.grids import tiles
+from unfolded_admm.estimators.kernels.arrays import INDEX, REAL, Array, packed, transform
+from unfolded_admm.estimators.kernels.grids import parts
 from unfolded_admm.estimators.kernels.jit import kernel
 from unfolded_admm.estimators.kernels.lanes import WIDTH, full, total
 from unfolded_admm.estimators.problem import Problem
@@ -17,12 +17,12 @@ from unfolded_admm.estimators.run import Run
 @kernel
 def _change(now: Array, before: Array, live: Array, sizes: Array) -> None:
     """The energy of each symbol's change and of its signal. `before` catches up."""
-    new, old = tiles(now), tiles(before)
+    new, old = parts(now), parts(before)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         change = energy = full(0.0, new)
         for n in range(now.shape[2] * live[b, s]):
-            for t in range(now.shape[3] // WIDTH):
+            for t in range(2 * now.shape[3] // WIDTH):
                 value, step = new[b, s, n, t], new[b, s, n, t] - old[b, s, n, t]
                 old[b, s, n, t], change, energy = value, change + step * step, energy + value * value
         sizes[0, b, s], sizes[1, b, s] = total(change), total(energy)
@@ -31,21 +31,13 @@ def _change(now: Array, before: Array, live: Array, sizes: Array) -> None:
 class InPlace(Run):
     """The tensors of `state` are views of the arrays. Kernels skip the symbols that are not `live`."""
 
-    def __init__(self, model: Any, p: Problem) -> None:
-        super().__init__(model, p)
+    def __init__(self, model: Any, p: Problem, state: Any = None) -> None:
+        super().__init__(model, p, state)
         self.live = np.ones(p.y.shape[:2], np.int64)
         self.size, self.count = p.y.shape[2], len(p.channel.bins)
         self.bins = p.channel.bins.numpy().astype(INDEX)
-        self.low, self.high = (packed(edge).view(REAL) for edge in p.cells)
+        self.low, self.high = map(packed, p.cells)
         self._before: Array | None = None
-
-    def owned(self, values: Tensor, padding: float = 0.0) -> Tensor:
-        """A copy [B, S, L, X] that kernels may write to."""
-        given, length = four(values.numpy()).swapaxes(2, 3), values.shape[-2]
-        shape = *self.live.shape, given.shape[2], length + -length % WIDTH
-        array = np.empty(shape, np.complex64 if values.is_complex() else REAL)
-        array[..., :length], array[..., length:] = given, padding
-        return unpacked(array, length)
 
     def adopt(self, views: Tensor | tuple, new: Tensor | tuple) -> None:
         """Copy what PyTorch gave into the state, but not onto symbols that have stopped."""
@@ -57,7 +49,7 @@ class InPlace(Run):
             views.copy_(new.where(live, views) if isinstance(live, Tensor) else new)
 
     def change(self) -> tuple[Array, Array]:
-        signal, sizes = parts(self.state.signal), np.empty((2, *self.live.shape))
+        signal, sizes = packed(self.state.signal), np.empty((2, *self.live.shape))
         self._before = np.zeros_like(signal) if self._before is None else self._before
         _change(signal, self._before, self.live, sizes)
         return sizes[0], sizes[1]
@@ -66,6 +58,9 @@ class InPlace(Run):
         self.live[settled] = 0
 
 
-def parts(values: Tensor) -> Array:
-    """Of a signal in time, [B, S, N, 2 M]."""
-    return packed(values).view(REAL)
+def pilots_in_time(p: Problem) -> Array:
+    """The p of A x + p, for each symbol."""
+    c, size = p.channel, p.y.shape[2]
+    pilots = np.empty_like(packed(p.cells.low))
+    np.multiply(transform(packed(c.pilots), size, inverse=True), REAL(size**-0.5), pilots)
+    return pilots if c.rotation is None else np.multiply(pilots, packed(c.rotation), pilots)

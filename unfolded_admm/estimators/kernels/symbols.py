@@ -128,20 +128,29 @@ def extrinsic(
     alphabet, deltas, sent = opened(points, sizes, prior), numbers(distortion), tiles(data)
     seen, doubt = tiles(to_symbols), tiles(to_variance)
     old, old_variance = tiles(from_symbols), tiles(from_variance)
+    # Short loops, one after another, let the processor overlap their long chains of divisions.
+    count = to_symbols.shape[3] // WIDTH
+    means, spreads = scratch(1, count, full(0j, old)), scratch(1, count, full(0.0, old))
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for k in range(to_symbols.shape[2] * live[b, s]):
             delta = deltas[b, s, k]
             kept = max(1 - delta, 1e-3)
             root, shrink = math.sqrt(kept), kept / v[RHO_SYMBOL, k, row]
-            for t in range(to_symbols.shape[3] // WIDTH):
+            for t in range(count):
                 at = b, s, k, t
                 r = seen[at] * (1 / root)
                 variance = (doubt[at] * v[TEMPERATURE, k, row] + delta) * (1 / kept)
-                mean, spread = belief(r, variance, alphabet, b, s, k, t)
+                (means[0, t], spreads[0, t]) = belief(r, variance, alphabet, b, s, k, t)
+            for t in range(count):
+                at, mean, spread = (b, s, k, t), means[0, t], spreads[0, t]
+                r = seen[at] * (1 / root)
+                variance = (doubt[at] * v[TEMPERATURE, k, row] + delta) * (1 / kept)
                 ratio = minimum(spread / maximum(variance - spread, 0.2 * variance), 4)
-                mean = (mean + v[SYMBOL_GAIN, k, row] * ratio * (mean - r)) * (root * sent[at])
-                lam = ((ratio * variance + 1e-7) * shrink + delta) * sent[at] + 1e-7 * (1 - sent[at])
+                means[0, t] = (mean + v[SYMBOL_GAIN, k, row] * ratio * (mean - r)) * (root * sent[at])
+                spreads[0, t] = ((ratio * variance + 1e-7) * shrink + delta) * sent[at] + 1e-7 * (1 - sent[at])
+            for t in range(count):
+                at, mean, lam = (b, s, k, t), means[0, t], spreads[0, t]
                 odds = v[SYMBOL_STEP, k, row] * sqrt(sqrt(old_variance[at] / lam))
                 rest = 1 / (1 + odds)
                 old[at] += odds * rest * (mean - old[at])

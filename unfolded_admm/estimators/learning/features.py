@@ -9,16 +9,17 @@ from torch import Tensor
 from unfolded_admm.estimators.layer import State
 from unfolded_admm.estimators.learning.values import squash
 from unfolded_admm.estimators.problem import Problem
+from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy.ofdm import power
 
 COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
 
 
+@twinned
 def conditions(p: Problem) -> Tensor:
     """What no layer changes, [B, 1, 1, 8]: the antennas' redundancy, the SNR, the channel error,
     the ADC (twice), the constellation, the load and the grid."""
     c, levels = p.channel, p.levels.shape[-1]
-    bins, antennas, users = c.response.shape[-3:]
     input_power, noise = (v.mean(-1, keepdim=True) for v in (p.input_power, c.noise_power))
     mismatch = c.on_data(c.mismatch).mean((-2, -1), keepdim=True)
     own = [
@@ -27,14 +28,18 @@ def conditions(p: Problem) -> Tensor:
         (input_power / noise).log() / 4 - 1,
         (mismatch / input_power + 1e-4).log() / 4 + 2,
     ]
-    shared = (
+    return _joined(*own, noise.new_tensor(of_sizes(p)).view(1, 1, 1, -1))
+
+
+def of_sizes(p: Problem) -> tuple[float, ...]:
+    levels, (bins, antennas, users) = p.levels.shape[-1], p.channel.response.shape[-3:]
+    return (
         4 / levels**2,
         4 / math.sqrt(levels) - 1.5,
         fmean(math.log2(min(c.bits or 8, 8)) for c in p.constellation.each) - 1.5,
         math.log2(users / antennas) / 2,
         2 * bins / p.y.shape[-2] - 1,
     )
-    return _joined(*own, noise.new_tensor(shared).view(1, 1, 1, -1))
 
 
 def of_link(s: State) -> Tensor:

@@ -8,7 +8,7 @@ from unfolded_admm.estimators.blocks.paths import Paths
 from unfolded_admm.estimators.learning.values import squash
 
 _WIDTH = 8
-_REACH = 2  # grid points to each side, in delay and in direction
+REACH = 2  # grid points to each side, in delay and in direction
 
 
 class PathNetwork(nn.Module):
@@ -26,7 +26,7 @@ class PathNetwork(nn.Module):
         ratio, share = (found.evidence_ratio + 0.03).log(), (found.determined + 1e-5).log()
         seen = torch.stack([ratio / 2, share / 3 + 2, shape / 5], 2).flatten(0, 1).detach()
         # Directions wrap around.
-        seen = pad(seen, (_REACH, _REACH, 0, 0), mode="circular")
+        seen = pad(seen, (REACH, REACH, 0, 0), mode="circular")
         kernels, biases, out = (w.to(seen) for w in (self.kernels, self.biases, self.out))
-        hidden = conv2d(seen, kernels, biases, padding=(_REACH, 0), dilation=_REACH)
+        hidden = conv2d(seen, kernels, biases, padding=(REACH, 0), dilation=REACH)
         return squash(out @ hidden.tanh().flatten(2), 2).view_as(shape)
