@@ -36,7 +36,7 @@ def best_factor(llr: Tensor, bits: Tensor) -> float:
 
 def llrs(name: str, slot: ua.Slot) -> Tensor:
     """Each access point's own, or the central unit's if there are several."""
-    estimate, aps = ua.load(name)(slot), slot.batch_shape[1]
+    estimate, aps = ua.load(name, compiled=True)(slot), slot.batch_shape[1]
     if aps == 1:
         return estimate.llr
     codec = ua.codec("transform", bits=2, aim="detection")

@@ -8,7 +8,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 checkpoint: null          # a model file or Lightning checkpoint; null: the shipped weights
-compiled: false           # take the fast kernels
+compiled: true            # take the Numba kernels
+tolerance: 0.0            # stop where a layer changes the signal by less than this share
 imports: []               # modules that define the classes in model files
 drops: 1000
 seed: 0
@@ -20,7 +21,7 @@ output_dir: null          # null: a new directory under outputs/evaluate
 overwrite: false          # replace what output_dir holds, where the default is to resume or refuse
 shards: 1
 shard: null               # 0 to shards - 1: measure only that share of the blocks
-threads: 1                # of PyTorch in each shard; the table is bit for bit the same at one count
+threads: null             # cores to use; null: all, or one in a shard
 
 hydra:
   help:

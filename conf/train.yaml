@@ -13,7 +13,7 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to re
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
 guard: null                  # true or false: in place of that of the model or of init
-compiled: false              # take the fast kernels
+compiled: true               # validate with the Numba kernels
 imports: []                  # modules that define the class in init
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.

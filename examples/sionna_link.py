@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_admm import load
 from unfolded_admm.configuration import plain_errors
 from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.statistics import Ratio
@@ -121,8 +122,9 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
     uplink, adc = Uplink(), lloyd_max(options.adc_bits)
     config.seed = int(Stream.of("train", options.seed).rng.integers(2**63))
     theirs = uplink.sionnas_receiver(options.detector, COVARIANCE_SLOTS)
+    estimator = load(options.estimator, compiled=True)
     ours = {
-        name: PUSCHReceiver(uplink.transmitter, *uplink.lags, options.estimator, every)
+        name: PUSCHReceiver(uplink.transmitter, *uplink.lags, estimator, every)
         for name, every in (("unfolded", None), ("unfolded+decoder", 4))
     }
     ours = {name: receiver for name, receiver in ours.items() if name in options.receivers}

@@ -1,7 +1,6 @@
 # @package _global_
 # The distribution over drops, with the count of non-finite outputs and the worst drop.
 drops: 10000
-compiled: true
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
   estimators:

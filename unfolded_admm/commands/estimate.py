@@ -45,7 +45,9 @@ def main(argv: list[str] | None = None) -> None:
         if plot:
             check_output(plot, arguments.force, inputs, (".png", ".pdf", ".svg"))
         import_modules(arguments.imports)
-        estimator = load(arguments.estimator, compiled=arguments.compiled)
+        estimator = load(
+            arguments.estimator, compiled=arguments.compiled, tolerance=arguments.tolerance
+        )
         options = CaptureOptions(
             **{f.name: getattr(arguments, f.name) for f in fields(CaptureOptions)}
         )
@@ -175,7 +177,19 @@ def _parser() -> argparse.ArgumentParser:
         help="simulate a coarser ADC behind a recording of full resolution",
     )
     add("--plot", type=Path, metavar="FIGURE", help="draw constellations and channels into a .png")
-    add("--compiled", action="store_true", help="take the fast kernels, which have a warm-up")
+    add(
+        "--compiled",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="take the Numba kernels, which compile once",
+    )
+    add(
+        "--tolerance",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="stop where a layer changes the signal by less",
+    )
     add(
         "--import",
         action="append",

@@ -12,6 +12,7 @@ from unfolded_admm.estimators.blocks import channel, symbols
 from unfolded_admm.estimators.blocks.linear import times
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.phases import turn
+from unfolded_admm.estimators.switch import kernels, kernels_fit
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
@@ -21,7 +22,10 @@ from unfolded_admm.phy.report import Report
 
 
 def detect(
-    reports: Iterable[Report | None], prior: Values | None = None, iterations: int = 8
+    reports: Iterable[Report | None],
+    prior: Values | None = None,
+    iterations: int = 8,
+    compiled: bool = False,
 ) -> Tensor:
     """The LLRs [..., S, M, K, B] of one slot, as in a `SlotEstimate`, from any number of reports.
 
@@ -29,9 +33,16 @@ def detect(
         reports: what each access point's packet decoded to, or None where it was lost.
         prior: a decoder's LLRs, like the result. A bit's own prior is not in the result.
         iterations: of expectation propagation. 1 is the linear MMSE detector.
+        compiled: take the estimators' kernels, on a CPU and where no gradient is needed.
     """
     check_count("iterations", iterations)
     arrived = _checked(reports)
+    inputs = [prior, *(field for report in arrived for field in vars(report).values())]
+    with kernels(compiled and kernels_fit(arrived[0].signal, inputs)):
+        return _detect(arrived, prior, iterations)
+
+
+def _detect(arrived: list[Report], prior: Values | None, iterations: int) -> Tensor:
     frame, real = arrived[0].frame, arrived[0].signal.real.dtype
     constellation, data = constellations_of(frame.constellation), frame.allocation
     where, batch = data.any(-1), arrived[0].signal.shape[:-3]

@@ -31,9 +31,15 @@ def estimate(
     Chunks may run `together`, on threads, and a chunk may hold several slots if it is `batched`.
     """
     batch, like = batch_of(observation), observation.samples
-    parts = each_of(lambda chunk: batch.read_out(*solve(chunk())), batch.chunks(trust_channel, batched), together)
+    parts = each_of(
+        lambda chunk: batch.read_out(*solve(chunk())),
+        batch.chunks(trust_channel, batched),
+        together,
+    )
     fields: dict[str, Any] = {
-        name: batch.join([part[name] for part in parts]).to(like.dtype if first.is_complex() else like.dtype.to_real())
+        name: batch.join([part[name] for part in parts]).to(
+            like.dtype if first.is_complex() else like.dtype.to_real()
+        )
         for name, first in parts[0].items()
     }
     if "evidence" in fields:

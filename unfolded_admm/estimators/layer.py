@@ -79,7 +79,10 @@ class MessagePassing(Unrolled):
     def replaced(self) -> set[str]:
         """With the blocks that call a replaced projection."""
         own = super().replaced()
-        users = {"cell_moments": ["adc_block"], "symbol_moments": ["symbol_block", "distortion_block"]}
+        users = {
+            "cell_moments": ["adc_block"],
+            "symbol_moments": ["symbol_block", "distortion_block"],
+        }
         return own.union(*(users[name] for name in own & users.keys()))
 
     def values(self, p: Problem, s: State, index: int) -> Values:

@@ -102,7 +102,9 @@ class Observations:
         self.links = math.prod(varying)
         self.symbols = math.prod(self.shape) // self.links
 
-    def chunks(self, trust_channel: bool = False, batched: bool = True) -> list[Callable[[], Problem]]:
+    def chunks(
+        self, trust_channel: bool = False, batched: bool = True
+    ) -> list[Callable[[], Problem]]:
         o = self._observation
         size = chunk_size(o.dft_size, len(o.data_subcarriers), o.antennas, o.users)
         return [
@@ -116,7 +118,9 @@ class Observations:
         o = self._observation
         by_symbol = o.samples, o.cells
         chunk = o.map(
-            lambda f, rank: self._take(f, rank, links, symbols if any(f is v for v in by_symbol) else slice(1))
+            lambda f, rank: self._take(
+                f, rank, links, symbols if any(f is v for v in by_symbol) else slice(1)
+            )
         )
         return problem_of(chunk, trust_channel)
 
@@ -153,7 +157,9 @@ class Observations:
         return field.reshape(-1, *own).index_select(0, index).view(*rows.shape, *own)
 
 
-def chunk_size(dft_size: int, data_bins: int, antennas: int, users: int, of_slots: bool = False) -> int:
+def chunk_size(
+    dft_size: int, data_bins: int, antennas: int, users: int, of_slots: bool = False
+) -> int:
     """In OFDM symbols."""
     if kernels_on():
         return max(1, _KERNEL_CHUNK_VALUES[of_slots] // (antennas * dft_size + users * data_bins))

@@ -50,7 +50,9 @@ class Run:
     def change(self) -> tuple[np.ndarray, np.ndarray]:
         """The energy [B, S] of the signal's change since the last call, and of the signal."""
         last, self._last = self._last, self.state.signal.detach()
-        change, energy = (power(v).sum((2, 3)).cpu().numpy() for v in (self._last - last, self._last))
+        change, energy = (
+            power(v).sum((2, 3)).cpu().numpy() for v in (self._last - last, self._last)
+        )
         return change, energy
 
     def stop(self, settled: np.ndarray) -> None:

@@ -33,7 +33,9 @@ class Slots:
     def __init__(self, slot: Slot) -> None:
         self._slot, self.shape = slot, slot.batch_shape
 
-    def chunks(self, trust_channel: bool = False, batched: bool = True) -> list[Callable[[], Problem]]:
+    def chunks(
+        self, trust_channel: bool = False, batched: bool = True
+    ) -> list[Callable[[], Problem]]:
         flat, given = _flat(self._slot), _given(self._slot)
         count, bins, antennas = flat.samples.shape[-3:]
         size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1], True) // count
@@ -43,7 +45,10 @@ class Slots:
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
             return p._replace(channel=exact) if trust_channel else p
 
-        return [partial(problem, rows) for rows in even_slices(self.shape.numel(), max(1, size * batched))]
+        return [
+            partial(problem, rows)
+            for rows in even_slices(self.shape.numel(), max(1, size * batched))
+        ]
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None) -> Tensor:
         assert link is not None
@@ -161,13 +166,17 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
     power = _input_power(slot, given)[:, None, None]
     scale = power.detach().mean(-1, keepdim=True).sqrt()
     power = working(power / scale**2)
-    levels, thresholds = (working(v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds))
+    levels, thresholds = (
+        working(v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds)
+    )
     y, cells = output_and_cells(slot.cells, levels, thresholds)
     noise_power = _NOISE_GUESS * power
     if slot.noise_power is not None:
         noise_power = working(slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
     response = y.new_zeros(len(y), *y.shape[2:], pilots.shape[-1])
-    response = response if slot.response is None else working(slot.response * _amplitudes(given) / scale)
+    response = (
+        response if slot.response is None else working(slot.response * _amplitudes(given) / scale)
+    )
 
     adc = bussgang(levels[:, None], thresholds[:, None], power)
     linear = (y - (1 + 1j) * adc.offset) / adc.gain

@@ -50,7 +50,11 @@ class Unrolled(Estimator):
 
     def replaced(self) -> set[str]:
         """The steps that the package's classes have, and that a user has put others in place of."""
-        mine = (c for c in type(self).__mro__ if not c.__module__.startswith(("unfolded_admm.", "torch.")))
+        mine = (
+            c
+            for c in type(self).__mro__
+            if not c.__module__.startswith(("unfolded_admm.", "torch."))
+        )
         return {name for owner in (self, *mine) for name in vars(owner).keys() & _STEPS}
 
     def start(self, p: Problem) -> Any:
@@ -97,7 +101,9 @@ class Unrolled(Estimator):
             run, found = self.run(chunk()), []
             for index in range(self.layers):
                 run.layer(index)
-                found.append(batch.signal(run.p, run.state.signal, getattr(run.state, "link", run.p.link)))
+                found.append(
+                    batch.signal(run.p, run.state.signal, getattr(run.state, "link", run.p.link))
+                )
             return torch.stack(found, -1)
 
         with self.kernels_for(observation):

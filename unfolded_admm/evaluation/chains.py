@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +44,7 @@ class Chains(NamedTuple):
     fronthauls: Sequence[Fronthaul]
     detectors: Sequence[str]
     aps: Sequence[int]  # a smaller network is the first access points of the largest
+    compiled: bool
 
     def codecs(self, point: Point) -> Iterator[tuple[Point, Any]]:
         for label, rate, codec, where in self.fronthauls:
@@ -157,10 +157,11 @@ class SlotErrors:
             size = getattr(send, "packet_bytes", lambda _: np.nan)(slot)
             rate = 8 * size / (2 * self.drops.signal.shape[-2:].numel())
             for network in self._chains.networks(chain):
-                detect = partial(detection.detect, iterations=DETECTORS[network.detector][1])
-                yield self._counted(network, detect(reports[: network.aps])[:, None])._replace(
-                    rate=rate
+                iterations = DETECTORS[network.detector][1]
+                llr = detection.detect(
+                    reports[: network.aps], None, iterations, self._chains.compiled
                 )
+                yield self._counted(network, llr[:, None])._replace(rate=rate)
 
     def _counted(self, point: Point, llr: Tensor) -> Measured:
         measured = _counted(point, self.drops.on_data(llr), self.drops.bits)

@@ -3,7 +3,7 @@
 import shlex
 import sys
 import time
-import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -12,11 +12,11 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from unfolded_admm import configuration
-from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
-from unfolded_admm.evaluation.study import Block, Setting, Study
+from unfolded_admm.evaluation.study import Block, Measurements, Setting, Study
 from unfolded_admm.evaluation.table import write_results
-from unfolded_admm.phy.checks import check_count
+from unfolded_admm.evaluation.workers import measured, only_our_code
+from unfolded_admm.phy.checks import check_count, check_flag
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
@@ -35,6 +35,7 @@ def evaluate(config: DictConfig) -> None:
         None if config.checkpoint is None else str(config.checkpoint),
         config.compiled,
         configuration.instantiate(config.fronthaul) if "fronthaul" in config else None,
+        config.get("tolerance", 0.0),
     )
     study: Study = configuration.instantiate(config.study, setting=setting)
     if setting.checkpoint is not None and not setting.used_checkpoint:
@@ -57,7 +58,8 @@ def evaluate(config: DictConfig) -> None:
     missing = [block for block in mine if not directory.has(block)]
     if len(missing) < len(mine):
         print(f"Resuming: {len(mine) - len(missing)} of {len(mine)} blocks are finished.")
-    _measure(study, missing, directory, config.threads)
+    threads = config.threads or (torch.get_num_threads() if config.shard is None else 1)
+    _store(measured(study, missing, threads, only_our_code(resolved)), missing, directory)
 
     if waiting := sum(not directory.has(block) for block in blocks):
         print(f"Shard {config.shard} is finished. {waiting} blocks of other shards are to come.")
@@ -76,13 +78,13 @@ def evaluate(config: DictConfig) -> None:
 
 
 def _check(config: DictConfig) -> None:
-    for name in "drops", "shards", "threads":
+    for name in "drops", "shards":
         check_count(name, config[name])
-    if config.block_drops is not None:
-        check_count("block_drops", config.block_drops)
+    for name in "block_drops", "threads":
+        if config[name] is not None:
+            check_count(name, config[name])
     for name in "compiled", "overwrite":
-        if not isinstance(config[name], bool):
-            raise ValueError(f"{name} is {config[name]!r}. Use true or false.")
+        check_flag(name, config[name])
     Stream.of(config.split, config.seed)
     if config.shard is not None:
         check_count(f"With shards={config.shards}, shard", config.shard, 0, config.shards - 1)
@@ -106,16 +108,14 @@ def _blocks(config: DictConfig, scenario: Scenario) -> list[Block]:
     ]
 
 
-def _measure(study: Study, blocks: list[Block], directory: RunDirectory, threads: int) -> None:
-    callers_threads = torch.get_num_threads()
-    torch.set_num_threads(threads)
+def _store(
+    results: Iterable[tuple[Block, Measurements]], blocks: list[Block], directory: RunDirectory
+) -> None:
     drops = sum(block.drops for block in blocks)
     try:
-        with torch.no_grad(), tqdm(total=drops, unit="drop", disable=None, leave=False) as bar:
-            for block in blocks:
-                # The table shows what a mismatch costs, and some experiments make one on purpose.
-                with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
-                    directory.store(block, study.measure(block))
+        with tqdm(total=drops, unit="drop", disable=None, leave=False) as bar:
+            for block, measurements in results:
+                directory.store(block, measurements)
                 bar.update(block.drops)
     except KeyboardInterrupt:
         path = QuotedString(str(directory.path), Quote.double).with_quotes()
@@ -125,5 +125,3 @@ def _measure(study: Study, blocks: list[Block], directory: RunDirectory, threads
     except Exception:
         directory.release()
         raise
-    finally:
-        torch.set_num_threads(callers_threads)

@@ -66,10 +66,11 @@ class Setting:
         checkpoint: str | None = None,
         compiled: bool = False,
         codec: Any = None,
+        tolerance: float = 0.0,
     ) -> None:
         self.simulator = simulator or Simulator()
         self.checkpoint = checkpoint
-        self.compiled = compiled
+        self.compiled, self.tolerance = compiled, tolerance
         self.codec = codec  # the one that `fronthaul=` chose, to add to the study's own
         self.used_checkpoint = False
         # Where each estimator's weights came from, and their digest. Stored blocks are tied to it.
@@ -86,7 +87,7 @@ class Setting:
             source, self.used_checkpoint = self.checkpoint, True
         if isinstance(source, str | Path):
             origin = "shipped" if source in NAMES else str(source)
-            estimator = load(source, compiled=self.compiled)
+            estimator = load(source, compiled=self.compiled, tolerance=self.tolerance)
         elif callable(source):
             origin, estimator = type(source).__name__, source
         else:

@@ -92,7 +92,7 @@ class NmseSweep:
         built = [*points.build_fronthauls(fronthauls or {}), *points.build_fronthauls(chosen)]
         self.fronthauls = list({(link.label, link.bits): link for link in built}.values())
         check_count("study.packets", packets, least=0)
-        self.packets = packets
+        self.packets, self.compiled = packets, setting.compiled
         self.bound = bound
         self.trace = None if trace is None else points.checked_filter("study.trace", trace)
         self.estimators = {
@@ -153,7 +153,7 @@ class NmseSweep:
             part = block._replace(drops=math.ceil(round(case.share * block.drops, 6)))
             drops: Drops | SlotDrops
             aps = self.aps or [case.simulator.scenario.aps]
-            chains = Chains(self.estimators, self.fronthauls, self.detectors, aps)
+            chains = Chains(self.estimators, self.fronthauls, self.detectors, aps, self.compiled)
             if isinstance(case.simulator.scenario, SlotScenario):
                 slots = SlotErrors(chains, case, part, self.code)
                 drops, found = slots.drops, self._measure_slots(slots)

@@ -8,19 +8,23 @@ from typing import Any
 from torch import nn
 
 from unfolded_admm.estimators.registry import ESTIMATORS, NAMES
+from unfolded_admm.phy.checks import check_share
 from unfolded_admm.storage.models import read_model
 
 _SHIPPED = Path(__file__).resolve().parents[1] / "pretrained"
 
 
-def load(source: str | os.PathLike[str], *, compiled: bool = False) -> nn.Module:
+def load(
+    source: str | os.PathLike[str], *, compiled: bool = False, tolerance: float = 0.0
+) -> nn.Module:
     """An estimator on the CPU, in eval mode and with its weights frozen.
 
     Args:
         source: "benchmark", "lmmse", "classical", "classical_tuned", "ep", "unfolded" or
             "unfolded_plain" (these two with the shipped weights), or the path of a model file or a
             checkpoint. A name wins over a file of that name; write "./unfolded" for the file.
-        compiled: take the fast kernels, where the estimator has some.
+        compiled: take the Numba kernels, on a CPU and where no gradient is needed.
+        tolerance: a slot or symbol stops once a layer changes its signal by less than this share.
     """
     estimator: Any
     if isinstance(source, str) and source in NAMES:
@@ -34,8 +38,10 @@ def load(source: str | os.PathLike[str], *, compiled: bool = False) -> nn.Module
             f"The estimator {shown!r:.300} is neither a known name nor a file. "
             f"Choose from {', '.join(NAMES)}, or give the path of a model file or a checkpoint."
         )
-    if hasattr(estimator, "compiled"):
-        estimator.compiled = compiled
+    check_share("tolerance", tolerance)
+    estimator.compiled = compiled
+    if hasattr(estimator, "tolerance"):
+        estimator.tolerance = tolerance
     return estimator.eval().requires_grad_(False)
 
 

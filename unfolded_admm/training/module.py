@@ -26,6 +26,7 @@ class EstimatorTraining(LightningModule):
         self.estimator = estimator
         self.settings, self.recipe = settings, recipe
         self.classical = ClassicalADMM()
+        self.classical.compiled = estimator.compiled
         self.skipped_steps = 0
         self.scores: dict[str, Scores] = {}  # of the latest validation
         self.best: dict[str, Any] | None = None  # step, scores and model at the lowest loss

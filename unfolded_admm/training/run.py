@@ -18,6 +18,7 @@ from torch import nn
 
 from unfolded_admm.configuration import instantiate, plain
 from unfolded_admm.estimators import ModelMismatchWarning
+from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
@@ -75,8 +76,7 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
 
 
 def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
-    if not isinstance(config.compiled, bool):
-        raise ValueError(f"compiled is {config.compiled!r}. Use true or false.")
+    check_flag("compiled", config.compiled)
     estimator: Any
     if checkpoint is not None:
         estimator = load(checkpoint)
@@ -95,8 +95,7 @@ def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
         estimator.guard = guard
     if list(estimator.parameters()):
         to_record(estimator)  # a model that cannot be saved should fail before it is trained
-    if hasattr(estimator, "compiled"):
-        estimator.compiled = config.compiled
+    estimator.compiled = config.compiled
     return estimator.float().train().requires_grad_(True)
 
 

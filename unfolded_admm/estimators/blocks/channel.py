@@ -53,7 +53,9 @@ class Delays(NamedTuple):
             overlap = modes.mH * (own[used] / own.sum(0).clamp_min(1)).mT[:, None] @ modes
         bins = used.nonzero()[:, 0]
         padded = modes.new_zeros(len(used), modes.shape[1]).index_copy(0, bins, modes).to(dtype)
-        return cls(bins, waves.to(dtype), modes.to(dtype), padded, weights[:, ::2], weights, overlap)
+        return cls(
+            bins, waves.to(dtype), modes.to(dtype), padded, weights[:, ::2], weights, overlap
+        )
 
 
 class Fit(NamedTuple):

@@ -109,7 +109,9 @@ def precision(prior: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor, 
     index = torch.arange(antennas, device=y.device)
     lag_of = (index[:, None] - index + antennas - 1).flatten()
     both = torch.cat([prior.transpose(2, 3)[..., 1:].flip(-1).conj(), prior], -1)
-    matrix = both[..., lag_of].unflatten(-1, (antennas, -1)).transpose(3, 4).flatten(4).flatten(2, 3)
+    matrix = (
+        both[..., lag_of].unflatten(-1, (antennas, -1)).transpose(3, 4).flatten(4).flatten(2, 3)
+    )
     p = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix + noise.flatten(2).diag_embed()).L)
     blocks = p.unflatten(3, (count, -1)).unflatten(2, (count, -1)).transpose(3, 4).flatten(4)
     summed = torch.zeros_like(both).index_add(-1, lag_of, blocks)[..., antennas - 1 :]

@@ -94,7 +94,9 @@ def track(
 
 
 @twinned
-def leakage(clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+def leakage(
+    clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor]:
     """What the turn inside the symbols tells of ε: the likelihood's slope and curvature, [B].
 
     `weight` [B, S, 1, N] is the precision of `seen`. Both hold the offset `dc`, which does not turn.

@@ -75,14 +75,19 @@ def _nearest_level(part: Any, levels: Array) -> Any:
 
 
 @kernel
-def nearest(symbols: Array, duals_2: Array, real: Array, imag: Array, data: Array, out: Array) -> None:
+def nearest(
+    symbols: Array, duals_2: Array, real: Array, imag: Array, data: Array, out: Array
+) -> None:
     x, u2, sent, b = tiles(symbols), tiles(duals_2), tiles(data), tiles(out)
     for row in range(out.shape[0] * out.shape[1]):
         for k in range(out.shape[2]):
             for t in range(out.shape[3] // WIDTH):
                 at = row // out.shape[1], row % out.shape[1], k, t
                 value = x[at] - u2[at]
-                b[at] = complex_of(_nearest_level(value.real, real), _nearest_level(value.imag, imag)) * sent[at]
+                b[at] = (
+                    complex_of(_nearest_level(value.real, real), _nearest_level(value.imag, imag))
+                    * sent[at]
+                )
 
 
 @kernel
@@ -104,9 +109,26 @@ def _update_x(
     duals_2: Array,
 ) -> None:
     """`Solver` in frequency. Writes x, u2, and over `spectrum` the residual that z leaves."""
-    g, filters, known, leans, sent = tiles(response), tiles(gain), parts(pilots), tiles(lean), tiles(data)
-    b_of, x, u2, heard, r = tiles(projected), tiles(symbols), tiles(duals_2), tiles(spectrum), tiles(on_data)
-    antennas, users, unit, turn = response.shape[2], response.shape[3], 1 / math.sqrt(length), numbers(turns)
+    g, filters, known, leans, sent = (
+        tiles(response),
+        tiles(gain),
+        parts(pilots),
+        tiles(lean),
+        tiles(data),
+    )
+    b_of, x, u2, heard, r = (
+        tiles(projected),
+        tiles(symbols),
+        tiles(duals_2),
+        tiles(spectrum),
+        tiles(on_data),
+    )
+    antennas, users, unit, turn = (
+        response.shape[2],
+        response.shape[3],
+        1 / math.sqrt(length),
+        numbers(turns),
+    )
     halves = parts(spectrum)
     errors, estimates = scratch(1, antennas, full(0j, g)), scratch(1, users, full(0j, g))
     for row in range(live.size):
@@ -146,7 +168,9 @@ def _update_x(
 
 
 @kernel
-def _update_signal(live: Array, targets: Array, residuals: Array, eta_3: float, signals: Array, duals_3: Array) -> None:
+def _update_signal(
+    live: Array, targets: Array, residuals: Array, eta_3: float, signals: Array, duals_3: Array
+) -> None:
     target, residual, signal, u3 = parts(targets), parts(residuals), parts(signals), parts(duals_3)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
@@ -160,7 +184,9 @@ def _update_signal(live: Array, targets: Array, residuals: Array, eta_3: float, 
 class Iterations(InPlace):
     def __init__(self, model: ADMM, p: Problem) -> None:
         signal, (bins, _, users) = pilots_in_time(p), p.channel.response.shape[-3:]
-        x, u2 = (unpacked(zeros(*signal.shape[:2], users, bins, dtype=COMPLEX), bins) for _ in range(2))
+        x, u2 = (
+            unpacked(zeros(*signal.shape[:2], users, bins, dtype=COMPLEX), bins) for _ in range(2)
+        )
         in_time = signal, packed(p.y).copy(), np.zeros_like(signal), np.zeros_like(signal)
         clean, t, u1, u3 = (unpacked(array, p.y.shape[2]) for array in in_time)
         s = State(x, clean, t, u1, u2, u3, model.fixed_step(p))
@@ -168,7 +194,10 @@ class Iterations(InPlace):
         if "start" in model.replaced():
             self.adopt(s[:-1], model.start(p)[:-1])
         self._y, self._target = packed(p.y), np.empty_like(packed(s.t))
-        self._projected, self._on_data = np.empty_like(packed(s.u2)), zeros(p.y.shape[3], self.count, dtype=COMPLEX)
+        self._projected, self._on_data = (
+            np.empty_like(packed(s.u2)),
+            zeros(p.y.shape[3], self.count, dtype=COMPLEX),
+        )
         self._data, self._solver = mask(p.channel.data, self.count), None
 
     def layer(self, index: int) -> None:
@@ -183,7 +212,16 @@ class Iterations(InPlace):
         own = step.project_cells
         width = small(own.width) if type(own) is OntoCells and own.width is not None else _HARD
         _update_z_and_t(
-            *(self.live, self._y, self.low, self.high, packed(s.signal), packed(s.u3), rho_1, rho_3),
+            *(
+                self.live,
+                self._y,
+                self.low,
+                self.high,
+                packed(s.signal),
+                packed(s.u3),
+                rho_1,
+                rho_3,
+            ),
             *(eta_1 * (type(own) is OntoCells), width, packed(s.t), packed(s.u1), self._target),
         )
         if type(own) is not OntoCells:
@@ -194,9 +232,17 @@ class Iterations(InPlace):
         if step.update_x is not self._solver:
             c, gain, lean = self._solver = step.update_x
             self._rotation = None if c.rotation is None else packed(c.rotation)
-            self._model = packed(c.response, 2), packed(gain, 2), four(packed(c.pilots)), unless_zero(lean), small(c.turns, COMPLEX)
+            self._model = (
+                packed(c.response, 2),
+                packed(gain, 2),
+                four(packed(c.pilots)),
+                unless_zero(lean),
+                small(c.turns, COMPLEX),
+            )
         rotation = self._rotation
-        spectrum = transform(self._target if rotation is None else self._target * rotation.conj(), self.size)
+        spectrum = transform(
+            self._target if rotation is None else self._target * rotation.conj(), self.size
+        )
         _update_x(
             *(self.live, self.size, self.bins, *self._model, self._data, self._projected, eta_2),
             *(self._on_data, spectrum, packed(s.symbols), packed(s.u2)),

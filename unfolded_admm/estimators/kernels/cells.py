@@ -64,7 +64,10 @@ def truncated_gaussian(low: Any, high: Any) -> Any:
     mean += near - within
     if anywhere(width < NARROW):
         narrow, flat = width < NARROW, width * width * (1 / 12)
-        mean, variance = where(narrow, (near + 0.5 * width) * (1 - flat), mean), where(narrow, flat, variance)
+        mean, variance = (
+            where(narrow, (near + 0.5 * width) * (1 - flat), mean),
+            where(narrow, flat, variance),
+        )
     return where(low < near, -mean, mean), variance
 
 
@@ -114,12 +117,21 @@ def extrinsic(
                 n = g * antennas + i
                 for t in range(count):
                     p = prior[b, s, n, t] * unit
-                    moves[i, t], each_spread[0, t] = truncated_gaussian(low[b, s, n, t] * unit - p, high[b, s, n, t] * unit - p)
+                    moves[i, t], each_spread[0, t] = truncated_gaussian(
+                        low[b, s, n, t] * unit - p, high[b, s, n, t] * unit - p
+                    )
                 for t in range(count):
-                    move, spread, inside = moves[i, t], each_spread[0, t], first(2 * length - WIDTH * t)
+                    move, spread, inside = (
+                        moves[i, t],
+                        each_spread[0, t],
+                        first(2 * length - WIDTH * t),
+                    )
                     if on_slot or 2 * length < WIDTH * (t + 1):
                         moves[i, t] = move = where(inside, clip(move, -limit, limit), 0)
-                        over, spread = where(inside, move * move + spread - 1, 0), where(inside, spread, 0)
+                        over, spread = (
+                            where(inside, move * move + spread - 1, 0),
+                            where(inside, spread, 0),
+                        )
                         excesses += over * over
                     spreads, squares = spreads + spread, squares + move * move
             size = 2 * length * antennas
@@ -140,7 +152,9 @@ def extrinsic(
 
 
 @kernel
-def _look_up(numbers_: Array, edges: Array, levels: Array, low: Array, high: Array, y: Array) -> None:
+def _look_up(
+    numbers_: Array, edges: Array, levels: Array, low: Array, high: Array, y: Array
+) -> None:
     edge, level = numbers(edges), numbers(levels)
     for b in range(numbers_.shape[0]):
         for s in range(numbers_.shape[1]):
@@ -148,10 +162,16 @@ def _look_up(numbers_: Array, edges: Array, levels: Array, low: Array, high: Arr
                 for m in range(numbers_.shape[2]):
                     for part in range(2):
                         cell, at = numbers_[b, s, m, n, part], (b, s, n, np.uint32(2 * m + part))
-                        low[at], high[at], y[at] = edge[b, n, cell], edge[b, n, cell + 1], level[b, n, cell]
+                        low[at], high[at], y[at] = (
+                            edge[b, n, cell],
+                            edge[b, n, cell + 1],
+                            level[b, n, cell],
+                        )
 
 
-def output_and_cells(cell_numbers: Tensor, levels: Tensor, thresholds: Tensor) -> tuple[Tensor, Cells]:
+def output_and_cells(
+    cell_numbers: Tensor, levels: Tensor, thresholds: Tensor
+) -> tuple[Tensor, Cells]:
     *batch, length, antennas, _ = cell_numbers.shape
     inner = thresholds.numpy()[:, 0]
     edges = np.concatenate([inner[..., :1] - UNBOUNDED, inner, inner[..., -1:] + UNBOUNDED], -1)

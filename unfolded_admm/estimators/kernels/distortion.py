@@ -28,7 +28,12 @@ def learn(
     distortion: Array,
 ) -> None:
     """`distortion_block`. A Gaussian user stays at 1."""
-    alphabet, seen, doubts, sent = opened(points, sizes, prior), tiles(to_symbols), tiles(to_variance), tiles(data)
+    alphabet, seen, doubts, sent = (
+        opened(points, sizes, prior),
+        tiles(to_symbols),
+        tiles(to_variance),
+        tiles(data),
+    )
     sharing, zero = live.shape[1] // distortion.shape[1], full(0.0, sent)
     count = to_symbols.shape[3] // WIDTH
     means, spreads = scratch(1, count, full(0j, zero)), scratch(1, count, zero)
@@ -46,15 +51,23 @@ def learn(
                     narrowing = 1 / max(widened - USUAL_EXCESS, 1.0)
                     for t in range(to_symbols.shape[3] // WIDTH):
                         r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
-                        means[0, t], spreads[0, t] = belief(r * (1 / root), (v + delta) * (1 / kept), alphabet, b, s, k, t)
+                        means[0, t], spreads[0, t] = belief(
+                            r * (1 / root), (v + delta) * (1 / kept), alphabet, b, s, k, t
+                        )
                     for t in range(to_symbols.shape[3] // WIDTH):
                         r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
                         a, spread = means[0, t], spreads[0, t]
                         trust, risk, weight = v / (v + delta), v / (1 + v), sent[b, s, k, t] / v
                         move = trust * (a * root - r)
                         gap = move + r * risk
-                        term = weight * (inner(gap, move) + trust * (delta + trust * spread * kept) - risk)
-                        weights, regrets, squares = weights + weight, regrets + term, squares + term * term
+                        term = weight * (
+                            inner(gap, move) + trust * (delta + trust * spread * kept) - risk
+                        )
+                        weights, regrets, squares = (
+                            weights + weight,
+                            regrets + term,
+                            squares + term * term,
+                        )
                         gaps, risks = gaps + weight * power(gap), risks + weight * risk
                         variances += sent[b, s, k, t]
                 share = 1 / (total(weights) + 1e-30)

@@ -14,7 +14,9 @@ def two_to(x: Any) -> Any:
     """For |x| < 126: a whole power, times a polynomial of the rest that is right to 3e-6."""
     n = rounded(x)
     r = x - n
-    return power_of_two(n) * (1 + r * (0.69312189 + r * (0.2402372 + r * (0.05591772 + r * 0.00960053))))
+    return power_of_two(n) * (
+        1 + r * (0.69312189 + r * (0.2402372 + r * (0.05591772 + r * 0.00960053)))
+    )
 
 
 @inlined

@@ -30,7 +30,10 @@ def _view(array: Any, kind: str, dtype: Any) -> Any:
     grid = Grid(dtype, array.ndim, kind)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        given, made = context.make_array(array)(context, builder, values[0]), context.make_helper(builder, grid)
+        given, made = (
+            context.make_array(array)(context, builder, values[0]),
+            context.make_helper(builder, grid),
+        )
         sizes, steps = (cgutils.unpack_tuple(builder, v) for v in (given.shape, given.strides))
         steps = [
             builder.select(builder.icmp_signed("==", size, size.type(1)), step.type(0), step)
@@ -89,10 +92,16 @@ def scratch(_: Any, rows: Any, columns: Any, like: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: Any) -> Any:
     grid, kinds = signature.args[:2]
     made, indices = context.make_helper(builder, grid, values[0]), [values[1]]
-    kinds, indices = (kinds, cgutils.unpack_tuple(builder, *indices)) if grid.ndim > 1 else ([kinds], indices)
+    kinds, indices = (
+        (kinds, cgutils.unpack_tuple(builder, *indices)) if grid.ndim > 1 else ([kinds], indices)
+    )
     address = made.data
-    for kind, index, step in zip(kinds, indices, cgutils.unpack_tuple(builder, made.steps), strict=True):
-        address = builder.gep(address, [builder.mul(context.cast(builder, index, kind, types.intp), step)])
+    for kind, index, step in zip(
+        kinds, indices, cgutils.unpack_tuple(builder, made.steps), strict=True
+    ):
+        address = builder.gep(
+            address, [builder.mul(context.cast(builder, index, kind, types.intp), step)]
+        )
     return builder.bitcast(address, pointee.as_pointer())
 
 
@@ -103,8 +112,12 @@ def _stored_as(context: Any, grid: Grid) -> Any:
     return context.get_value_type(grid.item)
 
 
-type_callable(operator.getitem)(lambda _: lambda grid, at: grid.item if isinstance(grid, Grid) else None)
-type_callable(operator.setitem)(lambda _: lambda grid, at, value: types.none if isinstance(grid, Grid) else None)
+type_callable(operator.getitem)(
+    lambda _: lambda grid, at: grid.item if isinstance(grid, Grid) else None
+)
+type_callable(operator.setitem)(
+    lambda _: lambda grid, at, value: types.none if isinstance(grid, Grid) else None
+)
 
 
 @lower_builtin(operator.getitem, Grid, types.Any)
@@ -113,7 +126,9 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     value = builder.load(_address(context, builder, signature, values, kind), align=4)
     if kind == context.get_value_type(grid.item):
         return value
-    return joined(builder, [shuffled(builder, value, value, range(i, 2 * WIDTH, 2)) for i in (0, 1)])
+    return joined(
+        builder, [shuffled(builder, value, value, range(i, 2 * WIDTH, 2)) for i in (0, 1)]
+    )
 
 
 @lower_builtin(operator.setitem, Grid, types.Any, types.Any)
@@ -124,6 +139,8 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if kind == context.get_value_type(grid.item):
         value = joined(builder, parts)
     else:
-        value = shuffled(builder, parts[0], parts[1], [i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)])
+        value = shuffled(
+            builder, parts[0], parts[1], [i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)]
+        )
     builder.store(value, _address(context, builder, signature, values, kind), align=4)
     return context.get_dummy_value()

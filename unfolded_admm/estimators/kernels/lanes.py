@@ -82,7 +82,9 @@ def _operation(
             bits = [kind.bits for kind in kinds if isinstance(kind, Lanes)]
             if not bits or not all(isinstance(kind, Lanes | types.Number) for kind in kinds):
                 return None
-            is_complex = (isinstance(k, types.Complex) or getattr(k, "is_complex", 0) for k in kinds)
+            is_complex = (
+                isinstance(k, types.Complex) or getattr(k, "is_complex", 0) for k in kinds
+            )
             return Lanes(max(bits), any(is_complex))
 
         def typer(*kinds: Any) -> Any:
@@ -91,10 +93,15 @@ def _operation(
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             bits = max(kind.bits for kind in signature.args if isinstance(kind, Lanes))
             pairs = zip(values, signature.args, strict=True)
-            return joined(builder, emit(builder, *(parts_of(context, builder, *p, bits) for p in pairs)))
+            return joined(
+                builder, emit(builder, *(parts_of(context, builder, *p, bits) for p in pairs))
+            )
 
         fixed = [lambda a: typer(a), lambda a, b: typer(a, b), lambda a, b, c: typer(a, b, c)]
-        forms: list[Any] = [[(Lanes,)], [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]]
+        forms: list[Any] = [
+            [(Lanes,)],
+            [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)],
+        ]
         forms.append([(Lanes, types.Any, types.Any)])
         for function in functions or [emit]:
             type_callable(function)(lambda _: fixed[arity - 1])
@@ -112,7 +119,9 @@ def _real(kind: Lanes) -> Lanes:
 def _call(builder: Any, name: str, x: Any) -> Any:
     suffix = f"v{WIDTH}{x.type.element.intrinsic_name}"
     kind = ir.FunctionType(x.type, [x.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [x])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [x]
+    )
 
 
 @_operation(operator.add, operator.iadd, arity=2)
@@ -225,7 +234,11 @@ def exponent(builder: Any, x: Any) -> Any:
     return [builder.sitofp(builder.sub(biased, whole([bias] * WIDTH)), x[0].type)]
 
 
-@_operation(gives=lambda kind: getattr(types, f"{'complex' if kind.is_complex else 'float'}{kind.bits << kind.is_complex}"))
+@_operation(
+    gives=lambda kind: getattr(
+        types, f"{'complex' if kind.is_complex else 'float'}{kind.bits << kind.is_complex}"
+    )
+)
 def total(builder: Any, x: Any) -> Any:
     """The sum over the lanes, a number."""
     for half in (WIDTH >> step for step in range(1, WIDTH.bit_length())):

@@ -38,10 +38,16 @@ def start(p: Problem) -> State:
     c, (links, count, size, antennas) = p.channel, p.y.shape
     (bins, _, users), on_slot = c.response.shape[-3:], p.given is not None
     pilots, sent = pilots_in_time(p), mask(c.data, bins)
-    power = np.einsum("bnkd,skd->bsn", np.square(abs(packed(c.response, 2)[:, 0])), sent[0]) if on_slot else energy(packed(c.response, 2)).sum(-1)
+    power = (
+        np.einsum("bnkd,skd->bsn", np.square(abs(packed(c.response, 2)[:, 0])), sent[0])
+        if on_slot
+        else energy(packed(c.response, 2)).sum(-1)
+    )
     power = (power + packed(c.mismatch).sum(-1)) / size
 
-    def few(value: Array | float, shape: tuple[int, ...] = (links, count, 1, antennas if on_slot else 1)) -> Tensor:
+    def few(
+        value: Array | float, shape: tuple[int, ...] = (links, count, 1, antennas if on_slot else 1)
+    ) -> Tensor:
         array = np.full(shape, value, REAL)
         view = torch.from_numpy(array)
         view.packed = array[:, :, 0]  # type: ignore[attr-defined]
@@ -53,7 +59,10 @@ def start(p: Problem) -> State:
     gaussian = np.array([each.gaussian for each in p.constellation.each])
     return State(
         channel=c,
-        to_adc=Message(unpacked(pilots, size), few((power if on_slot else power.mean(-1, keepdims=True))[:, :, None])),
+        to_adc=Message(
+            unpacked(pilots, size),
+            few((power if on_slot else power.mean(-1, keepdims=True))[:, :, None]),
+        ),
         from_adc=Message(unpacked(pilots.copy(), size), few(UNKNOWN)),
         to_symbols=Message(on_data(0, COMPLEX), on_data(UNKNOWN)),
         from_symbols=Message(on_data(0, COMPLEX), on_data(sent + 1e-7 * (1 - sent))),
@@ -73,7 +82,9 @@ class Layers(InPlace):
         if "start" in self._own:
             given = model.start(p)
             self.adopt(s[1:-3], given[1:-3])
-            self.state = s = s._replace(channel=given.channel, link=given.link, conditions=given.conditions)
+            self.state = s = s._replace(
+                channel=given.channel, link=given.link, conditions=given.conditions
+            )
         elif isinstance(model, UnfoldedADMM):
             self.state = s = s._replace(conditions=features.conditions(p))
         self._to_adc, self._from_adc = ((packed(m.mean), packed(m.variance)) for m in s[1:3])
@@ -100,13 +111,23 @@ class Layers(InPlace):
     def layer(self, index: int) -> None:
         model, p, s, own = self.model, self.p, self.state, self._own
         if p.prior is not self._prior:
-            self._prior, self._alphabet = p.prior, (*self._alphabet[:2], symbols.packed_prior(p.prior))
+            self._prior, self._alphabet = (
+                p.prior,
+                (*self._alphabet[:2], symbols.packed_prior(p.prior)),
+            )
         v = self._values(index)
         if model.guard and index > 0:
             if "distortion_block" in own:
                 self.adopt(s.distortion, model.distortion_block(p, s))
             else:
-                distortion.learn(self.live, *self._to_symbols, self._surprise, *self._alphabet, self._data, self._distortion)
+                distortion.learn(
+                    self.live,
+                    *self._to_symbols,
+                    self._surprise,
+                    *self._alphabet,
+                    self._data,
+                    self._distortion,
+                )
         # A subclass's blocks see the messages of the last layer, as they do without kernels.
         adc = model.adc_block(p, s, v) if "adc_block" in own else None
         heard = model.symbol_block(p, s, v) if "symbol_block" in own else None
@@ -120,7 +141,15 @@ class Layers(InPlace):
         else:
             self.adopt((s.from_adc, s.surprise), (damped_adc(s, adc.message, v), adc.surprise))
         if heard is None:
-            symbols.extrinsic(self.live, *self._to_symbols, self._distortion, *self._alphabet, self._data, self._v, *self._from_symbols)
+            symbols.extrinsic(
+                self.live,
+                *self._to_symbols,
+                self._distortion,
+                *self._alphabet,
+                self._data,
+                self._v,
+                *self._from_symbols,
+            )
         else:
             self.adopt(s.from_symbols, damped_symbols(p, s, heard, v))
         if p.given is None:
@@ -152,7 +181,9 @@ class Layers(InPlace):
         if not self._own:
             return Values()
         each = zip(self._names, self._by_symbol(self._v).unbind(-1), strict=True)
-        return Values(**{k: v[:, :, None, : None if k in self.model.PER_USER else 1] for k, v in each})
+        return Values(
+            **{k: v[:, :, None, : None if k in self.model.PER_USER else 1] for k, v in each}
+        )
 
     def _features(self) -> None:
         if self._learned:
@@ -165,7 +196,9 @@ class Layers(InPlace):
             link, users = features.of_estimate(self.p, self.state)
             self._put(self._link[features.COUNTS[0] :], link.movedim(-1, 0)[..., None])
             self._put(self._users[features.COUNTS[1] :], users.movedim(-1, 0)[..., None, :])
-            self.state = self.state._replace(features=(self._by_symbol(self._link), self._by_symbol(self._users)))
+            self.state = self.state._replace(
+                features=(self._by_symbol(self._link), self._by_symbol(self._users))
+            )
 
     def _linear_step(self, v: Values) -> Fit | None:
         """A slot gets the `Fit`."""
@@ -173,25 +206,43 @@ class Layers(InPlace):
         if "linear_block" in self._own:
             fit = self.model.linear_block(s.channel, s.from_adc, s.from_symbols, v)
             signal = s.signal + v.output_step * (fit.signal - s.signal)
-            self.adopt((s.to_adc, s.to_symbols, s.symbols, s.signal), (fit.to_adc, fit.to_symbols, fit.symbols, signal))
+            self.adopt(
+                (s.to_adc, s.to_symbols, s.symbols, s.signal),
+                (fit.to_adc, fit.to_symbols, fit.symbols, signal),
+            )
             return fit
         step, rotation = self._step, self._step.rotation
-        spectrum, correction = step(self.live, heard, w, self._from_symbols, packed(s.symbols), self._to_symbols)
+        spectrum, correction = step(
+            self.live, heard, w, self._from_symbols, packed(s.symbols), self._to_symbols
+        )
         correction = transform(correction, self.size, inverse=True)
         if rotation is not None:
             correction *= rotation
-        linear.to_adc(self.live, correction, heard, w, step.odds, self._v, *self._to_adc, packed(s.signal))
+        linear.to_adc(
+            self.live, correction, heard, w, step.odds, self._v, *self._to_adc, packed(s.signal)
+        )
         if rotation is None:
             return None
-        signal, seen = (unpacked(a, self.size) for a in (np.add(correction, heard, correction), spectrum))
-        return Fit(signal, s.symbols, s.to_adc, s.to_symbols, seen, unpacked(step.covariance, self.count, 2))
+        signal, seen = (
+            unpacked(a, self.size) for a in (np.add(correction, heard, correction), spectrum)
+        )
+        return Fit(
+            signal,
+            s.symbols,
+            s.to_adc,
+            s.to_symbols,
+            seen,
+            unpacked(step.covariance, self.count, 2),
+        )
 
     def _put(self, table: Array, value: Tensor | float) -> None:
         """Values [..., B, S, 1, 1 or K] into a table [..., K, rows]."""
         rows = table[..., : self.live.size]
         if isinstance(value, Tensor) and value.ndim:
             array = four(value.numpy()) if value.ndim < 4 else value.numpy()
-            array = np.broadcast_to(array[..., 0, :], (*array.shape[:-4], *self.live.shape, table.shape[-2]))
+            array = np.broadcast_to(
+                array[..., 0, :], (*array.shape[:-4], *self.live.shape, table.shape[-2])
+            )
             rows[...] = array.reshape(*array.shape[:-3], self.live.size, -1).swapaxes(-1, -2)
         else:
             rows[...] = float(value)

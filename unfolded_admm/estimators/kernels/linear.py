@@ -49,8 +49,19 @@ _NOISE, _DEVIATION, _ROOT, _RIDGE, _EXPLAINED, _SHARE = range(6)  # rows of `rea
 def _room(antennas: int, users: int, like: Any) -> Any:
     """S, S Sᴴ, the factor's inverse T, Tᴴ T, `vectors` and `reals`."""
     short, long, zero = min(antennas, users), max(antennas, users), full(0j, like)
-    gram, factor, inverse = scratch(short, short, zero), scratch(short, short, zero), scratch(short, short, zero)
-    return scratch(short, long, zero), gram, factor, inverse, scratch(3, long, zero), scratch(6, long, zero.real)
+    gram, factor, inverse = (
+        scratch(short, short, zero),
+        scratch(short, short, zero),
+        scratch(short, short, zero),
+    )
+    return (
+        scratch(short, long, zero),
+        gram,
+        factor,
+        inverse,
+        scratch(3, long, zero),
+        scratch(6, long, zero.real),
+    )
 
 
 @inlined
@@ -65,7 +76,9 @@ def _invert(room: Any, antennas: int, users: int, loading: float) -> None:
             gram[j, i], gram[i, j] = conj(product), product
         trace += gram[i, i].real * reals[_NOISE, i]
     for j in range(short):
-        reals[_RIDGE, j] = 1 + loading * (trace / reals[_NOISE, j] if antennas < users else gram[j, j].real)
+        reals[_RIDGE, j] = 1 + loading * (
+            trace / reals[_NOISE, j] if antennas < users else gram[j, j].real
+        )
         pivot = gram[j, j].real + reals[_RIDGE, j]
         for m in range(j):
             pivot -= power(factor[j, m])
@@ -173,7 +186,7 @@ def extrinsic(
     odds: Array,
     covariance: Array,
 ) -> None:
-    """The part in frequency. `spectrum` and all after it are written; 
+    """The part in frequency. `spectrum` and all after it are written;
 
     `mismatch` may be empty where it is 0, and `covariance` where it is not wanted.
     """
@@ -181,8 +194,18 @@ def extrinsic(
     g, known, missed, variance = tiles(response), parts(pilots), tiles(mismatch), numbers(w)
     out_parts = parts(correction)
     heard, out, r, noises = parts(spectrum), tiles(correction), tiles(on_data), tiles(noise)
-    b_of, lam_of, x, turn = tiles(from_symbols), tiles(from_variance), tiles(symbols), numbers(turns)
-    seen, doubt, covariances, miss = tiles(to_symbols), tiles(to_variance), tiles(covariance), numbers(mismatch)
+    b_of, lam_of, x, turn = (
+        tiles(from_symbols),
+        tiles(from_variance),
+        tiles(symbols),
+        numbers(turns),
+    )
+    seen, doubt, covariances, miss = (
+        tiles(to_symbols),
+        tiles(to_variance),
+        tiles(covariance),
+        numbers(mismatch),
+    )
     room, zero = _room(antennas, users, g), full(0.0, g)
     h, _, _, inverse, vectors, reals = room
     slopes = scratch(1, antennas, zero)
@@ -203,7 +226,10 @@ def extrinsic(
 
         for t in range(on_data.shape[1] // WIDTH):
             for n in range(antennas):
-                reals[_NOISE, n], vectors[_ERROR, n] = noises[n, t] + variance[b, s, n], r[n, t] * (-1 / unit)
+                reals[_NOISE, n], vectors[_ERROR, n] = (
+                    noises[n, t] + variance[b, s, n],
+                    r[n, t] * (-1 / unit),
+                )
             for k in range(users):
                 vectors[_MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
                 reals[_ROOT, k] = sqrt(lam_of[b, s, k, t])
@@ -215,14 +241,23 @@ def extrinsic(
             limit = most * unit / maximum(energy, most)
             for n in range(antennas):
                 lean = noises[n, t] / reals[_NOISE, n]
-                r[n, t] = vectors[_ERROR, n] * (reals[_DEVIATION, n] * limit * (unfitted * lean - 1))
+                r[n, t] = vectors[_ERROR, n] * (
+                    reals[_DEVIATION, n] * limit * (unfitted * lean - 1)
+                )
                 slopes[0, n] += (1 - lean) * reals[_EXPLAINED, n]
             for k in range(users):
-                at, move = (b, s, k, t), vectors[_MOVE, k] * reals[_ROOT, k] * turn[b, s, k].conjugate()
+                at, move = (
+                    (b, s, k, t),
+                    vectors[_MOVE, k] * reals[_ROOT, k] * turn[b, s, k].conjugate(),
+                )
                 x[at] = b_of[at] + move
-                seen[at], doubt[at] = _to_symbols(b_of[at], lam_of[at], move, reals[_SHARE, k], 1e-6)
+                seen[at], doubt[at] = _to_symbols(
+                    b_of[at], lam_of[at], move, reals[_SHARE, k], 1e-6
+                )
                 for j in range(users * (covariance.size > 0)):
-                    entry = inverse[k, j] if antennas >= users else full(1 + 0j if k == j else 0j, g)
+                    entry = (
+                        inverse[k, j] if antennas >= users else full(1 + 0j if k == j else 0j, g)
+                    )
                     for n in range(antennas * (antennas < users)):
                         entry -= conj(h[n, k]) * h[n, j]
                     covariances[b, s, k, j, t] = entry * (reals[_ROOT, k] * reals[_ROOT, j])
@@ -257,9 +292,13 @@ class Step:
             *(unless_zero(c.mismatch), small(c.turns, COMPLEX), small(c.fitted)),
         )
 
-    def __call__(self, live: Array, heard: Array, w: Array, prior: Any, symbols: Array, seen: Any) -> tuple[Array, Array]:
+    def __call__(
+        self, live: Array, heard: Array, w: Array, prior: Any, symbols: Array, seen: Any
+    ) -> tuple[Array, Array]:
         """The spectrum, on a slot, and the correction in frequency. Writes `symbols` and `seen`."""
-        spectrum = transform(heard if self.rotation is None else heard * self.rotation.conj(), self.size)
+        spectrum = transform(
+            heard if self.rotation is None else heard * self.rotation.conj(), self.size
+        )
         correction = spectrum if self.rotation is None else np.empty_like(spectrum)
         extrinsic(
             *(live, self.size, *self._channel, w, *prior, spectrum, correction, *self._room),
@@ -288,7 +327,13 @@ def to_adc(
     signal: Array,
 ) -> None:
     """The part in time, and the layer's share in the output."""
-    c, heard, out, estimate, own = parts(correction), parts(from_adc), parts(message), parts(signal), numbers(odds)
+    c, heard, out, estimate, own = (
+        parts(correction),
+        parts(from_adc),
+        parts(message),
+        parts(signal),
+        numbers(odds),
+    )
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for group in range(w.shape[2] * live[b, s]):
@@ -316,8 +361,19 @@ def _exact_step(
 ) -> None:
     """In float64: `to_symbols` of the `posterior`, or the Wiener filter if `gain` has room."""
     antennas, users = response.shape[2], response.shape[3]
-    g, w, r, b_of, lam_of = tiles(response), tiles(noise), tiles(heard), tiles(prior), tiles(variance)
-    room, means, variances, gains = _room(antennas, users, g), tiles(seen), tiles(doubt), tiles(gain)
+    g, w, r, b_of, lam_of = (
+        tiles(response),
+        tiles(noise),
+        tiles(heard),
+        tiles(prior),
+        tiles(variance),
+    )
+    room, means, variances, gains = (
+        _room(antennas, users, g),
+        tiles(seen),
+        tiles(doubt),
+        tiles(gain),
+    )
     h, _, _, inverse, vectors, reals = room
     for b in range(len(noise)):
         for t in range(response.shape[4] // WIDTH):
@@ -330,7 +386,9 @@ def _exact_step(
                 _posterior(room, antennas, users, 0.0)
                 for k in range(users):
                     at, move = (b, k, t), vectors[_MOVE, k] * reals[_ROOT, k]
-                    means[at], variances[at] = _to_symbols(b_of[at], lam_of[at], move, reals[_SHARE, k], least)
+                    means[at], variances[at] = _to_symbols(
+                        b_of[at], lam_of[at], move, reals[_SHARE, k], least
+                    )
                 continue
             _invert(room, antennas, users, 0.0)
             for i in range(min(antennas, users)):
@@ -339,7 +397,9 @@ def _exact_step(
                     for j in range(min(antennas, users)):
                         entry += inverse[i, j] * h[j, m]
                     n, k = (i, m) if antennas < users else (m, i)
-                    gains[b, k, n, t] = (conj(entry) if antennas < users else entry) / reals[_DEVIATION, n]
+                    gains[b, k, n, t] = (conj(entry) if antennas < users else entry) / reals[
+                        _DEVIATION, n
+                    ]
 
 
 def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
@@ -352,16 +412,29 @@ def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
 
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     batch, (length, antennas, users) = np.broadcast_shapes(g.shape[:-3], w.shape[:-2]), g.shape[-3:]
-    gain, nothing = zeros(math.prod(batch), users, antennas, length, dtype=np.complex128), zeros(1, 1, length, dtype=np.complex128)
+    gain, nothing = (
+        zeros(math.prod(batch), users, antennas, length, dtype=np.complex128),
+        zeros(1, 1, length, dtype=np.complex128),
+    )
     noise, ones = _flat(w.expand(*w.shape[:-2], length, -1), batch), nothing.real + 1
-    _exact_step(_flat(g, batch, 2)[:, None], noise, nothing, nothing, ones, 0.0, nothing, ones, gain)
+    _exact_step(
+        _flat(g, batch, 2)[:, None], noise, nothing, nothing, ones, 0.0, nothing, ones, gain
+    )
     return unpacked(gain.astype(COMPLEX).reshape(*batch, *gain.shape[1:]), length, 2).to(g.dtype)
 
 
 def in_white_noise(g: Tensor, r: Tensor, prior: Message, least: float) -> Message:
     batch, length = g.shape[:-3], g.shape[-3]
     b, lam = (_flat(part, batch) for part in prior)
-    seen, doubt, no_gain = np.empty_like(b), np.empty_like(lam), zeros(0, 0, 0, 0, dtype=np.complex128)
+    seen, doubt, no_gain = (
+        np.empty_like(b),
+        np.empty_like(lam),
+        zeros(0, 0, 0, 0, dtype=np.complex128),
+    )
     noise = np.ones((len(b), 1, b.shape[-1]))
-    _exact_step(_flat(g, batch, 2)[:, None], noise, _flat(r, batch), b, lam, least, seen, doubt, no_gain)
-    return Message(*(torch.from_numpy(a).view(*batch, *a.shape[1:])[..., :length].mT for a in (seen, doubt)))
+    _exact_step(
+        _flat(g, batch, 2)[:, None], noise, _flat(r, batch), b, lam, least, seen, doubt, no_gain
+    )
+    return Message(
+        *(torch.from_numpy(a).view(*batch, *a.shape[1:])[..., :length].mT for a in (seen, doubt))
+    )

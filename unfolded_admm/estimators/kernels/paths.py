@@ -30,7 +30,14 @@ def _combination(matrix: Any, t: int, weights: Array, start: int, end: int, foun
 
 @kernel
 def _precision(
-    prior: Array, noise: Array, y: Array, room: Array, weights: Array, whitened: Array, diagonal: Array, summed: Array
+    prior: Array,
+    noise: Array,
+    y: Array,
+    room: Array,
+    weights: Array,
+    whitened: Array,
+    diagonal: Array,
+    summed: Array,
 ) -> None:
     """A = Uᴴ U; then T = U⁻ᴴ, and A⁻¹ = Tᴴ T. Each row is a combination of finished ones.
 
@@ -45,8 +52,15 @@ def _precision(
             mode, n = divmod(i, antennas)
             for other in range(mode, modes):
                 for m in range(antennas):
-                    entry = prior[b, mode, other, n - m] if n >= m else prior[b, other, mode, m - n].conjugate()
-                    own[0, 0, other * antennas + m], own[1, 0, other * antennas + m] = entry.real, entry.imag
+                    entry = (
+                        prior[b, mode, other, n - m]
+                        if n >= m
+                        else prior[b, other, mode, m - n].conjugate()
+                    )
+                    own[0, 0, other * antennas + m], own[1, 0, other * antennas + m] = (
+                        entry.real,
+                        entry.imag,
+                    )
             pivot = whole = own[0, 0, i] + noise[b, mode, n]
             for k in range(i):
                 weights[k] = complex(-upper[0, k, i], upper[1, k, i])
@@ -54,7 +68,10 @@ def _precision(
             unit = 1 / math.sqrt(max(pivot, 1e-15 * whole))
             for t in range(count):
                 if t >= i // WIDTH:
-                    row = _combination(u, t, weights, 0, i, complex_of(work[0, 0, t], work[1, 0, t])) * unit
+                    row = (
+                        _combination(u, t, weights, 0, i, complex_of(work[0, 0, t], work[1, 0, t]))
+                        * unit
+                    )
                     u[0, i, t], u[1, i, t] = row.real, row.imag
                 row = _combination(rows, t, weights, WIDTH * t, i, zero) * unit
                 rows[0, i, t], rows[1, i, t] = row.real, row.imag
@@ -83,11 +100,17 @@ def _precision(
 
 def precision(prior: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, ...]:
     size = y.shape[-2:].numel()
-    given = [np.ascontiguousarray(v.flatten(0, 1).numpy(force=True)) for v in (prior, noise, y.flatten(2))]
+    given = [
+        np.ascontiguousarray(v.flatten(0, 1).numpy(force=True))
+        for v in (prior, noise, y.flatten(2))
+    ]
     whitened, summed = np.zeros_like(given[2]), np.zeros_like(given[0])
     diagonal, room = np.empty(whitened.shape), zeros(3, 2, size, size + WIDTH, dtype=float)
     _precision(*given, room, np.empty(size, complex), whitened, diagonal, summed)
-    return tuple(torch.from_numpy(v).view(like.shape) for v, like in ((whitened, y), (diagonal, y), (summed, prior)))
+    return tuple(
+        torch.from_numpy(v).view(like.shape)
+        for v, like in ((whitened, y), (diagonal, y), (summed, prior))
+    )
 
 
 @kernel
@@ -106,7 +129,13 @@ def _next_shape(
     out: Array,
 ) -> None:
     """`seen` is room for the network's three inputs, with a margin all around."""
-    shape, ratio, share, new, inputs = tiles(shapes), tiles(ratios), tiles(shares), tiles(out), windows(seen)
+    shape, ratio, share, new, inputs = (
+        tiles(shapes),
+        tiles(ratios),
+        tiles(shares),
+        tiles(out),
+        windows(seen),
+    )
     taps, count, zero = out.shape[2], out.shape[3] // WIDTH, full(0.0, shape)
     for row in range(out.shape[0] * out.shape[1]):
         b, k = divmod(row, out.shape[1])
@@ -127,13 +156,31 @@ def _next_shape(
             for t in range(count):
                 added = zero
                 for h in range(0, len(last), 4):
-                    h0, h1, h2, h3 = zero + biases[h], zero + biases[h + 1], zero + biases[h + 2], zero + biases[h + 3]
+                    h0, h1, h2, h3 = (
+                        zero + biases[h],
+                        zero + biases[h + 1],
+                        zero + biases[h + 2],
+                        zero + biases[h + 3],
+                    )
                     for c in range(3):
                         for di in range(3):
                             for dj in range(3):
-                                value, w = inputs[c, i + REACH * di, WIDTH * t + REACH * dj], kernels[c, di, dj]
-                                h0, h1, h2, h3 = h0 + value * w[h], h1 + value * w[h + 1], h2 + value * w[h + 2], h3 + value * w[h + 3]
-                    added += _tanh(h0) * last[h] + _tanh(h1) * last[h + 1] + _tanh(h2) * last[h + 2] + _tanh(h3) * last[h + 3]
+                                value, w = (
+                                    inputs[c, i + REACH * di, WIDTH * t + REACH * dj],
+                                    kernels[c, di, dj],
+                                )
+                                h0, h1, h2, h3 = (
+                                    h0 + value * w[h],
+                                    h1 + value * w[h + 1],
+                                    h2 + value * w[h + 2],
+                                    h3 + value * w[h + 3],
+                                )
+                    added += (
+                        _tanh(h0) * last[h]
+                        + _tanh(h1) * last[h + 1]
+                        + _tanh(h2) * last[h + 2]
+                        + _tanh(h3) * last[h + 3]
+                    )
                 new[b, k, i, t] += squash(added, 2.0)
 
 
@@ -142,11 +189,16 @@ def _tanh(x: Any) -> Any:
     return 1 - 2 / (1 + two_to(minimum(maximum(x * (2 / math.log(2)), -60), 60)))
 
 
-def next_shape(shape: Tensor, found: Paths, memory: Value, step: Value, price: Value, network: Network | None) -> Tensor:
+def next_shape(
+    shape: Tensor, found: Paths, memory: Value, step: Value, price: Value, network: Network | None
+) -> Tensor:
     own = network if type(network) is PathNetwork else None
     weights = [np.zeros((3, 3, 3, 0), REAL), np.zeros(0, REAL), np.zeros(0, REAL)]
     if own is not None:
-        weights = [np.ascontiguousarray(w.numpy(force=True), REAL) for w in (own.kernels.movedim(0, -1), own.biases, own.out)]
+        weights = [
+            np.ascontiguousarray(w.numpy(force=True), REAL)
+            for w in (own.kernels.movedim(0, -1), own.biases, own.out)
+        ]
     grids = [packed(grid.mT) for grid in (shape, found.evidence_ratio, found.determined)]
     out, (taps, directions) = np.empty_like(grids[0]), shape.shape[-2:]
     seen = np.zeros((3, taps + 2 * REACH, out.shape[-1] + 2 * REACH), REAL)

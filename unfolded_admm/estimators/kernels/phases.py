@@ -25,7 +25,9 @@ from unfolded_admm.estimators.kernels.lanes import (
 
 
 @kernel
-def _leakage(times: Array, signal: Array, seen: Array, dc: Array, weight: Array, out: Array) -> None:
+def _leakage(
+    times: Array, signal: Array, seen: Array, dc: Array, weight: Array, out: Array
+) -> None:
     time, own, heard, zero = tiles(times), tiles(signal), tiles(seen), full(0.0, tiles(times))
     for row in range(signal.shape[0] * signal.shape[1]):
         b, s = divmod(row, signal.shape[1])
@@ -39,14 +41,21 @@ def _leakage(times: Array, signal: Array, seen: Array, dc: Array, weight: Array,
             out[1, b] += 2 * weight[b, s, n] * total(curvature)
 
 
-def leakage(clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
-    times, out = packed(2 * math.pi * (clock.within - clock.within.mean())[:, None]), np.zeros((2, len(dc)), REAL)
+def leakage(
+    clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor
+) -> tuple[Tensor, ...]:
+    times, out = (
+        packed(2 * math.pi * (clock.within - clock.within.mean())[:, None]),
+        np.zeros((2, len(dc)), REAL),
+    )
     _leakage(times, packed(signal), packed(seen), small(dc, COMPLEX), small(weight), out)
     return tuple(map(torch.from_numpy, out))
 
 
 @kernel
-def _of_data(length: int, expected: Array, doubt: Array, seen: Array, variance: Array, out: Array) -> None:
+def _of_data(
+    length: int, expected: Array, doubt: Array, seen: Array, variance: Array, out: Array
+) -> None:
     a, a_variance, b_of, b_variance = tiles(expected), tiles(doubt), tiles(seen), tiles(variance)
     for row in range(out.shape[0] * out.shape[1]):
         b, s = divmod(row, out.shape[1])
@@ -67,8 +76,22 @@ def data_correlation(expected: Message, seen: Message) -> Tensor:
 
 
 @kernel
-def _of_pilots(response: Array, pilots: Array, turns: Array, known: Array, spectra: Array, variance: Array, out: Array) -> None:
-    g, p, heard, r, w = tiles(response), tiles(pilots), tiles(known), tiles(spectra), numbers(variance)
+def _of_pilots(
+    response: Array,
+    pilots: Array,
+    turns: Array,
+    known: Array,
+    spectra: Array,
+    variance: Array,
+    out: Array,
+) -> None:
+    g, p, heard, r, w = (
+        tiles(response),
+        tiles(pilots),
+        tiles(known),
+        tiles(spectra),
+        numbers(variance),
+    )
     for row in range(out.shape[0] * out.shape[1]):
         b, s = divmod(row, out.shape[1])
         for k in range(out.shape[2]):
@@ -77,12 +100,16 @@ def _of_pilots(response: Array, pilots: Array, turns: Array, known: Array, spect
                 pilot = p[b, s, k, t] * turns[b, s, k]
                 for n in range(spectra.shape[2] * anywhere(full(0.0, g) < power(pilot))):
                     own = g[b, n, k, t] * pilot
-                    found += conj(own) * (r[b, s, n, t] - heard[b, s, n, t] + own) * (1 / w[b, s, n])
+                    found += (
+                        conj(own) * (r[b, s, n, t] - heard[b, s, n, t] + own) * (1 / w[b, s, n])
+                    )
             out[b, s, k] = total(found)
 
 
 def pilot_correlation(g: Tensor, pilots: Tensor, c: Channel, r: Tensor, variance: Tensor) -> Tensor:
     turns = small(c.turns, COMPLEX)
     out = np.empty_like(turns)
-    _of_pilots(packed(g, 2), packed(pilots), turns, packed(c.pilots), packed(r), small(variance), out)
+    _of_pilots(
+        packed(g, 2), packed(pilots), turns, packed(c.pilots), packed(r), small(variance), out
+    )
     return torch.from_numpy(out)

@@ -33,7 +33,9 @@ def _response(channel: Array, is_taps: bool, bins: Array, size: int) -> Array:
         rows = torch.from_numpy(channel.transpose(0, 1, 3, 4, 2).reshape(-1, count))
         found = (rows @ _dft_columns(bins.tobytes(), count, size)).numpy()
         return found.reshape(len(channel), 1, *channel.shape[3:], -1)
-    on_all = ofdm.frequency_response(torch.from_numpy(channel), size).numpy() if is_taps else channel
+    on_all = (
+        ofdm.frequency_response(torch.from_numpy(channel), size).numpy() if is_taps else channel
+    )
     return packed(torch.from_numpy(on_all[:, :, bins]), 2)
 
 
@@ -70,10 +72,28 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
     noise = np.maximum(np.square(np.sqrt(noise)[..., None, None] / scale), LEAST_NOISE)
     power = energy(response).sum(-1) + energy(pilots) + mismatch.sum(-1)
 
-    small = levels[:, :, None] / scale, thresholds[:, :, None] / scale, noise, power[:, :, None] / size + noise
+    small = (
+        levels[:, :, None] / scale,
+        thresholds[:, :, None] / scale,
+        noise,
+        power[:, :, None] / size + noise,
+    )
     levels, thresholds, noise, power = (torch.from_numpy(v.astype(REAL)) for v in small)
     y, cells = output_and_cells(o.cells, levels, thresholds)
-    model = Channel(o.data_subcarriers, unpacked(response, len(bins), 2), unpacked(pilots, size), unpacked(mismatch, size), noise)
-    return Problem(torch.from_numpy(scale), y, cells, levels, thresholds, constellation_named(o.constellation), model, power)
-
-
+    model = Channel(
+        o.data_subcarriers,
+        unpacked(response, len(bins), 2),
+        unpacked(pilots, size),
+        unpacked(mismatch, size),
+        noise,
+    )
+    return Problem(
+        torch.from_numpy(scale),
+        y,
+        cells,
+        levels,
+        thresholds,
+        constellation_named(o.constellation),
+        model,
+        power,
+    )

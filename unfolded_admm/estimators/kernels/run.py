@@ -24,7 +24,11 @@ def _change(now: Array, before: Array, live: Array, sizes: Array) -> None:
         for n in range(now.shape[2] * live[b, s]):
             for t in range(2 * now.shape[3] // WIDTH):
                 value, step = new[b, s, n, t], new[b, s, n, t] - old[b, s, n, t]
-                old[b, s, n, t], change, energy = value, change + step * step, energy + value * value
+                old[b, s, n, t], change, energy = (
+                    value,
+                    change + step * step,
+                    energy + value * value,
+                )
         sizes[0, b, s], sizes[1, b, s] = total(change), total(energy)
 
 

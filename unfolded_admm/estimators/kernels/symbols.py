@@ -44,7 +44,9 @@ def table(constellation: Alphabet) -> tuple[Array, Array]:
     """
     each, like = constellation.each, torch.zeros(1)
     parts = [[] if c.gaussian else plain.parts_of(c, like) for c in each]
-    points = np.zeros((len(each), 2, max(len(v) for own in parts for v, _ in own or [([0], 0)])), COMPLEX)
+    points = np.zeros(
+        (len(each), 2, max(len(v) for own in parts for v, _ in own or [([0], 0)])), COMPLEX
+    )
     for user, own in enumerate(parts):
         for part, (values, _) in enumerate(own):
             points[user, part, : len(values)] = values.numpy() * 1j**part
@@ -147,8 +149,12 @@ def extrinsic(
                 r = seen[at] * (1 / root)
                 variance = (doubt[at] * v[TEMPERATURE, k, row] + delta) * (1 / kept)
                 ratio = minimum(spread / maximum(variance - spread, 0.2 * variance), 4)
-                means[0, t] = (mean + v[SYMBOL_GAIN, k, row] * ratio * (mean - r)) * (root * sent[at])
-                spreads[0, t] = ((ratio * variance + 1e-7) * shrink + delta) * sent[at] + 1e-7 * (1 - sent[at])
+                means[0, t] = (mean + v[SYMBOL_GAIN, k, row] * ratio * (mean - r)) * (
+                    root * sent[at]
+                )
+                spreads[0, t] = ((ratio * variance + 1e-7) * shrink + delta) * sent[at] + 1e-7 * (
+                    1 - sent[at]
+                )
             for t in range(count):
                 at, mean, lam = (b, s, k, t), means[0, t], spreads[0, t]
                 odds = v[SYMBOL_STEP, k, row] * sqrt(sqrt(old_variance[at] / lam))
@@ -159,7 +165,13 @@ def extrinsic(
 
 @kernel
 def moments(
-    seen: Array, variance: Array, points: Array, sizes: Array, prior: Array, out: Array, spread: Array
+    seen: Array,
+    variance: Array,
+    points: Array,
+    sizes: Array,
+    prior: Array,
+    out: Array,
+    spread: Array,
 ) -> None:
     alphabet, r, doubt = opened(points, sizes, prior), tiles(seen), tiles(variance)
     means, spreads = tiles(out), tiles(spread)
@@ -168,7 +180,9 @@ def moments(
             for k in range(out.shape[2]):
                 for t in range(out.shape[3] // WIDTH):
                     at = b, s, k, t
-                    means[at], spreads[at] = belief(r[at], maximum(doubt[at], 1e-30), alphabet, b, s, k, t)
+                    means[at], spreads[at] = belief(
+                        r[at], maximum(doubt[at], 1e-30), alphabet, b, s, k, t
+                    )
 
 
 @kernel
@@ -187,7 +201,9 @@ def _ratios(
         own = priors, b, s, k, t, parts, bits, has_prior
         for part in range(parts):
             for label in range(1 << bits):
-                logits[0, label] = _logit(means[b, s, k, t], sharpness, point[k, part, label], label, part, own)
+                logits[0, label] = _logit(
+                    means[b, s, k, t], sharpness, point[k, part, label], label, part, own
+                )
             for bit in range(bits):
                 for value in range(2):
                     top, mass = full(-math.inf, zero), zero
@@ -206,7 +222,11 @@ def _arguments(seen: Message, constellation: Alphabet, prior: Tensor | None) -> 
     """For any batch axes before [L, K]."""
     shape = seen.mean.shape
     parts = [packed(v if v.shape == shape else v.expand(shape)) for v in seen]
-    bits = packed_prior(None if prior is None else prior.expand(*shape, -1).reshape(-1, 1, *shape[-2:], prior.shape[-1]))
+    bits = packed_prior(
+        None
+        if prior is None
+        else prior.expand(*shape, -1).reshape(-1, 1, *shape[-2:], prior.shape[-1])
+    )
     return [*(part.reshape(-1, 1, *part.shape[-2:]) for part in parts), *table(constellation), bits]
 
 

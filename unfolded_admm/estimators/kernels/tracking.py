@@ -37,7 +37,13 @@ def _expected(
     dc: Array,
     mismatch: Array,
 ) -> None:
-    g, p, sent, leaks, users = tiles(response), tiles(pilots), tiles(data), tiles(leak), pilots.shape[2]
+    g, p, sent, leaks, users = (
+        tiles(response),
+        tiles(pilots),
+        tiles(data),
+        tiles(leak),
+        pilots.shape[2],
+    )
     known, offset, missed, zero = tiles(out), tiles(dc), tiles(mismatch), full(0.0, g)
     turned, powers = scratch(1, users, full(0j, g)), scratch(1, users, zero)
     for row in range(out.shape[0] * out.shape[1]):
@@ -46,7 +52,10 @@ def _expected(
             sounded = False
             for k in range(users):
                 turned[0, k] = pilot = p[b, s, k, t] * turns[b, s, k]
-                powers[0, k], sounded = power(pilot) + sent[0, s, k, t], sounded | anywhere(zero < power(pilot))
+                powers[0, k], sounded = (
+                    power(pilot) + sent[0, s, k, t],
+                    sounded | anywhere(zero < power(pilot)),
+                )
             for n in range(out.shape[2]):
                 offset[b, s, n, t] = heard = leaks[b, s, 0, t] * offsets[b, 0, n]
                 error = zero
@@ -57,7 +66,9 @@ def _expected(
                 known[b, s, n, t], missed[b, s, n, t] = heard, error
 
 
-def expected(given: Given, link: LinkEstimate, turns: Tensor, rotation: Tensor, unknown: Tensor) -> tuple[Tensor, ...]:
+def expected(
+    given: Given, link: LinkEstimate, turns: Tensor, rotation: Tensor, unknown: Tensor
+) -> tuple[Tensor, ...]:
     size, response = rotation.shape[2], packed(link.response, 2)
     leak = transform(packed(rotation).conj(), size)
     out: Any = [np.empty((*unknown.shape[:3], leak.shape[-1]), t) for t in (COMPLEX, COMPLEX, REAL)]
@@ -86,8 +97,20 @@ def _moments(
 ) -> None:
     """`sent` [S, K, M] and `spread` [D] are room to work in. `symbols` is empty for pilots alone."""
     (count, users), antennas, has_data = sent.shape[:2], spectra.shape[2], symbols.size > 0
-    p, x, r, sums, covariances = tiles(pilots), tiles(sent), tiles(spectra), tiles(spread), tiles(covariance)
-    squares, crosses, own, weights, zero = tiles(products), tiles(correlation), numbers(data), numbers(weight), full(0j, p)
+    p, x, r, sums, covariances = (
+        tiles(pilots),
+        tiles(sent),
+        tiles(spectra),
+        tiles(spread),
+        tiles(covariance),
+    )
+    squares, crosses, own, weights, zero = (
+        tiles(products),
+        tiles(correlation),
+        numbers(data),
+        numbers(weight),
+        full(0j, p),
+    )
     turned, heard = scratch(count, users, zero), scratch(count, antennas, zero)
     for b in range(len(products)):
         for s in range(count):
@@ -130,7 +153,9 @@ def _moments(
                     products[b, k, j, bins[d]] += spread[d]
 
 
-def moments(given: Given, turns: Tensor, r: Tensor, weight: Tensor, fit: Fit | None, gain: Tensor) -> tuple[Tensor, ...]:
+def moments(
+    given: Given, turns: Tensor, r: Tensor, weight: Tensor, fit: Fit | None, gain: Tensor
+) -> tuple[Tensor, ...]:
     (batch, count, size, antennas), users = r.shape, turns.shape[-1]
     symbols, covariance = zeros(0, 0, 0, 0, dtype=COMPLEX), zeros(0, 0, 0, 0, 0, dtype=COMPLEX)
     if fit is not None and fit.covariance is not None:
@@ -138,7 +163,18 @@ def moments(given: Given, turns: Tensor, r: Tensor, weight: Tensor, fit: Fit | N
     out = [zeros(batch, users, columns, size, dtype=COMPLEX) for columns in (users, antennas)]
     _moments(
         *(packed(given.pilots), four(packed(given.data)), given.bins.numpy().astype(INDEX)),
-        *(symbols, covariance, small(turns, COMPLEX), small(weight), np.array(gain.numpy()[..., 0])),
-        *(packed(r), zeros(count, users, size, dtype=COMPLEX), zeros(len(given.bins), dtype=COMPLEX), *out),
+        *(
+            symbols,
+            covariance,
+            small(turns, COMPLEX),
+            small(weight),
+            np.array(gain.numpy()[..., 0]),
+        ),
+        *(
+            packed(r),
+            zeros(count, users, size, dtype=COMPLEX),
+            zeros(len(given.bins), dtype=COMPLEX),
+            *out,
+        ),
     )
     return tuple(unpacked(array, size, 2) for array in out)

@@ -41,7 +41,12 @@ def features(
     users: Array,
 ) -> None:
     """What changes in `of_link`, and `of_users`."""
-    seen, doubt, sent, noise = tiles(to_symbols), tiles(to_variance), tiles(data), numbers(noise_power)
+    seen, doubt, sent, noise = (
+        tiles(to_symbols),
+        tiles(to_variance),
+        tiles(data),
+        numbers(noise_power),
+    )
     prior, lam, zero = tiles(from_symbols), tiles(from_variance), full(0.0, sent)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
@@ -59,7 +64,10 @@ def features(
                 own = where(first(length - WIDTH * t), sent[at] + 1e-6, 0)
                 weight = own / (lam[at] + doubt[at])
                 count, snr, variance = count + own, snr + own / doubt[at], variance + own * lam[at]
-                share, scatter = share + weight * lam[at], scatter + weight * power(seen[at] - prior[at])
+                share, scatter = (
+                    share + weight * lam[at],
+                    scatter + weight * power(seen[at] - prior[at]),
+                )
             unit = 1 / total(count)
             users[0, k, row], users[1, k, row] = total(snr) * unit, total(variance) * unit
             users[2, k, row], users[3, k, row] = 4 * total(share) * unit, total(scatter) * unit
@@ -113,8 +121,12 @@ def network(
     hidden = scratch(3, width, zero)  # of the link, the context, and of a user
     for t in range(out.shape[2] // WIDTH):
         for h in range(width):
-            hidden[0, h] = squash(_weighted(of_link, 0, t, link_in, h, zero + biases[index, h]), 1.0)
-            hidden[1, h] = _weighted(of_link, 0, t, link_in, width + h, zero + biases[index, width + h])
+            hidden[0, h] = squash(
+                _weighted(of_link, 0, t, link_in, h, zero + biases[index, h]), 1.0
+            )
+            hidden[1, h] = _weighted(
+                of_link, 0, t, link_in, width + h, zero + biases[index, width + h]
+            )
         for k in range(out.shape[1]):
             for h in range(width):
                 hidden[2, h] = squash(_weighted(of_users, k, t, user_in, h, hidden[1, h]), 1.0)
