@@ -253,3 +253,13 @@ def test_bad_input_gets_one_line_before_any_work(tmp_path, capsys, override, mes
     [line] = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "out").exists()
+
+
+def test_the_table_does_not_depend_on_the_number_of_cores(tmp_path):
+    small = "experiment=depth drops=6 block_drops=2 study.adc_bits=[2]"
+    for threads in 1, 2:
+        command = [sys.executable, str(Path(__file__).parents[2] / "evaluate.py"), *small.split()]
+        subprocess.run(
+            [*command, f"threads={threads}", f"output_dir={threads}"], cwd=tmp_path, check=True
+        )
+    assert (tmp_path / "1/results.csv").read_bytes() == (tmp_path / "2/results.csv").read_bytes()

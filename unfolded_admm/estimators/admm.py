@@ -101,7 +101,7 @@ class ADMM(Unrolled):
     """On a slot, the ADMM keeps the channel, the offset and the noise that the pilots gave."""
 
     def run(self, p: Problem) -> Run:
-        fast = kernels_on() and "layer" not in self.replaced()
+        fast = kernels_on() and not self.replaced() & {"start", "layer"}
         return twin("admm", "Iterations")(self, p) if fast else Run(self, p)
 
     def start(self, p: Problem) -> State:

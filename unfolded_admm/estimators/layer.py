@@ -73,7 +73,7 @@ class MessagePassing(Unrolled):
         self._guard = value
 
     def run(self, p: Problem) -> Run:
-        fast = kernels_on() and "layer" not in self.replaced()
+        fast = kernels_on() and not self.replaced() & {"start", "layer"}
         return twin("layer", "Layers")(self, p) if fast else Run(self, p)
 
     def replaced(self) -> set[str]:

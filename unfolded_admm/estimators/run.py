@@ -13,7 +13,7 @@ from unfolded_admm.phy.ofdm import power
 
 class Run:
     def __init__(self, model: Any, p: Problem, state: Any = None) -> None:
-        self.model, self.p, self.state = model, p, state or model.start(p)
+        self.model, self.p, self.state = model, p, model.start(p) if state is None else state
         self._last: Tensor | float = 0.0
         self._stopped = np.zeros(p.y.shape[:2], bool)
         self._kept: Result | None = None

@@ -24,7 +24,7 @@ from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Estimate
 from unfolded_admm.phy.slot import Slot
 
-_CHUNK_VALUES = 1 << 13  # complex values coded at once, to bound memory and stay in cache
+_CHUNK_VALUES = 1 << 15  # complex values coded at once, to bound memory and stay in cache
 CODECS: dict[str, type["Codec"]] = {}
 
 

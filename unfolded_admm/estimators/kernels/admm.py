@@ -191,8 +191,6 @@ class Iterations(InPlace):
         clean, t, u1, u3 = (unpacked(array, p.y.shape[2]) for array in in_time)
         s = State(x, clean, t, u1, u2, u3, model.fixed_step(p))
         super().__init__(model, p, s)
-        if "start" in model.replaced():
-            self.adopt(s[:-1], model.start(p)[:-1])
         self._y, self._target = packed(p.y), np.empty_like(packed(s.t))
         self._projected, self._on_data = (
             np.empty_like(packed(s.u2)),

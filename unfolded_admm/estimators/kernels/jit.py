@@ -8,7 +8,10 @@ from typing import Any
 import numba
 
 # Numba notices an edit to a kernel's own file, but not one to the functions and constants it uses.
-_SOURCES = sorted(Path(__file__).parent.glob("[lge][arl][nie]*.py"))  # DEV
+_ROOT = Path(__file__).parents[1]
+_SOURCES = [
+    p for part in ("blocks", "kernels", "learning") for p in sorted(_ROOT.glob(f"{part}/*.py"))
+]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

@@ -79,13 +79,7 @@ class Layers(InPlace):
     def __init__(self, model: MessagePassing, p: Problem) -> None:
         super().__init__(model, p, start(p))
         self._own, s, users = model.replaced(), self.state, p.channel.response.shape[-1]
-        if "start" in self._own:
-            given = model.start(p)
-            self.adopt(s[1:-3], given[1:-3])
-            self.state = s = s._replace(
-                channel=given.channel, link=given.link, conditions=given.conditions
-            )
-        elif isinstance(model, UnfoldedADMM):
+        if isinstance(model, UnfoldedADMM):
             self.state = s = s._replace(conditions=features.conditions(p))
         self._to_adc, self._from_adc = ((packed(m.mean), packed(m.variance)) for m in s[1:3])
         self._to_symbols, self._from_symbols = (tuple(map(packed, m)) for m in s[3:5])

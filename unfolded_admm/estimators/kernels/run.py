@@ -35,7 +35,7 @@ def _change(now: Array, before: Array, live: Array, sizes: Array) -> None:
 class InPlace(Run):
     """The tensors of `state` are views of the arrays. Kernels skip the symbols that are not `live`."""
 
-    def __init__(self, model: Any, p: Problem, state: Any = None) -> None:
+    def __init__(self, model: Any, p: Problem, state: Any) -> None:
         super().__init__(model, p, state)
         self.live = np.ones(p.y.shape[:2], np.int64)
         self.size, self.count = p.y.shape[2], len(p.channel.bins)
