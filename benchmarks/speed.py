@@ -1,215 +1,294 @@
-"""Time and memory of every stage, on one thread: python -m benchmarks.speed [-o DIR]
+"""Time and memory: python -m benchmarks.speed [--only PART ...] [-o DIR]
 
-Times are per OFDM symbol in the paper's scenario, each symbol on a channel of its own.
+All but the part "threads" run on one thread. A floor is the time of the same data's 40 unitary
+FFTs. An estimator's time includes building its input, from arrays.
 """
 
 import argparse
-import resource
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import timeit
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import torch
-from torch import nn
 
 import unfolded_admm as ua
-from benchmarks.tune_peers import nmse_db
 from tests.estimators.dense import dense_for
+from unfolded_admm import metrics
 from unfolded_admm.configuration import compose, simulator_from
-from unfolded_admm.estimators.ep import ExpectationPropagation
-from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
 from unfolded_admm.evaluation import style
+from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.simulation.scenario import Scenario
-from unfolded_admm.simulation.streams import Stream
-from unfolded_admm.simulation.uplink import Drops, Simulator
+from unfolded_admm.simulation import Stream
 from unfolded_admm.training.loss import layered_loss, mean_error
 
-BATCH = 256
-BATCHES = (1, 4, 16, 64, 256)
-NAMES = ("benchmark", "lmmse", "classical", "unfolded_plain", "ep", "unfolded")
-PAPER = Scenario()
-LARGER = {
-    "paper": PAPER,
-    "10 M": replace(PAPER, dft_size=2560, data_subcarriers=640, pilot_subcarriers=640),
-    "10 N": replace(PAPER, antennas=40),
-    "10 K": replace(PAPER, users=80),
-}
-Job = Callable[[], object]
-Key = TypeVar("Key")
+NAMES = ("lmmse", "classical", "unfolded_plain", "ep", "unfolded")
+NR = "scenario=nr_slot channel=multipath scenario.noise_power_known=false"
+WIDE = f"{NR} scenario.dft_size=4096 scenario.data_subcarriers=3276 scenario.prefix=288"
+WIDE += " scenario.antennas=4"
+SLOT_SECONDS = 0.5e-3  # at 30 kHz
+Job = Callable[[], Any]
 
 
-def draw(drops: int, scenario: Scenario = PAPER) -> Drops:
-    return Simulator(scenario).draw(drops, Stream.of("test", 0))
+def draw(count: int, overrides: str = "") -> Any:
+    simulator = simulator_from(compose("evaluate", overrides.split()))
+    drawing = simulator.draw_slots if "_slot" in overrides else simulator.draw
+    return drawing(count, Stream.of("test", 0))
 
 
-def milliseconds(job: Job, symbols: int, seconds: float = 0.25) -> float:
-    """The best of as many runs as start within `seconds`."""
-    times: list[float] = []
-    while sum(times) < seconds:
-        times.append(timeit.timeit(job, number=1))
-    return 1e3 * min(times) / symbols
+def builder(given: Any) -> Job:
+    """Builds the input anew."""
+    if isinstance(given, ua.Slot):
+        fields = {k: getattr(given.frame, k) for k in ("pilots", "data", "constellation", "prefix")}
+        return partial(ua.Slot, given.samples, adc_levels=given.adc_levels, **fields)
+    names = "taps", "pilots", "data_subcarriers", "noise_power", "adc_levels"
+    return partial(
+        ua.Observation, given.samples.contiguous(), **{k: getattr(given, k) for k in names}
+    )
 
 
-def best_times(jobs: dict[Key, tuple[Job, int]], rounds: int) -> dict[Key, float]:
-    """Several rounds over all jobs, so that a slow spell of the machine hits none of them alone."""
-    times = [{key: milliseconds(*job) for key, job in jobs.items()} for _ in range(rounds)]
-    return {key: min(each[key] for each in times) for key in jobs}
+def receiving(model: Any, given: Any) -> Job:
+    build = builder(given)
+    return lambda: model(build())
 
 
-def peak_megabytes(job: Job) -> float:
-    """The most tensor memory that the job holds at once."""
-    with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
-        job()
-    events = sorted(profile.kineto_results.events(), key=lambda event: event.start_ns())
-    return max(accumulate(e.nbytes() for e in events if e.name() == "[memory]"), default=0) / 1e6
+def floor(given: Any) -> Job:
+    rows = given.samples.mT.contiguous()
+
+    def job() -> None:
+        for _ in range(20):
+            torch.fft.ifft(torch.fft.fft(rows, norm="ortho"), norm="ortho")
+
+    return job
 
 
-def fft_floor(signal: torch.Tensor) -> None:
-    """The unitary transforms of 20 layers."""
-    for _ in range(20):
-        torch.fft.ifft(torch.fft.fft(signal, norm="ortho"), norm="ortho")
+def best(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
+    """Milliseconds. Several rounds over all jobs, so that a slow spell hits none of them alone."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            while time.perf_counter() < start + 0.3:
+                times[name].append(1e3 * timeit.timeit(job, number=1))
+    return {name: min(own) for name, own in times.items()}
+
+
+def nmse_db(model: Any, drops: Any, bits: int | None = None) -> float:
+    signal = model(drops.observe(bits)).signal
+    return metrics.nmse_db(
+        getattr(drops, "on_data", lambda s: s)(signal), drops.signal, drops.weight
+    )
+
+
+def both_paths(names: tuple[str, ...] = NAMES) -> dict[str, Any]:
+    return {n + ", kernels" * c: ua.load(n, compiled=bool(c)) for n in names for c in (0, 1)}
+
+
+def show(title: str, times: dict[str, float], count: int, errors: dict[str, float]) -> None:
+    rows = [
+        [
+            n,
+            f"{t / count:.3f}",
+            f"{t / times['floor']:.1f}",
+            f"{errors[n]:.3f}" if n in errors else "",
+        ]
+        for n, t in times.items()
+    ]
+    print(f"\n{text_table([title, 'ms', 'floors', 'NMSE dB'], rows, labels=1)}", flush=True)
+
+
+def symbols(directory: Path) -> None:
+    drops, models = draw(256), both_paths()
+    observation, small = drops.observe(), draw(16)
+    one, fast = observation[0, 0, 0], models["unfolded, kernels"]
+    for share in 0.01, 0.003:
+        models[f"unfolded, kernels, tolerance {share}"] = ua.load(
+            "unfolded", compiled=True, tolerance=share
+        )
+    models |= {f"unfolded, kernels, {depth} layers": fast.truncated(depth) for depth in (3, 10)}
+    errors, estimate = {name: nmse_db(m, drops) for name, m in models.items()}, fast(observation)
+    alone = {
+        f"{n}, one symbol": receiving(m, one)
+        for n, m in both_paths(("classical", "unfolded")).items()
+    }
+    times = best(
+        {"floor": floor(observation)}
+        | {name: receiving(model, observation) for name, model in models.items()}
+        | {
+            f"codec {n}": partial(ua.codec(n), estimate, observation)
+            for n in ("lloyd_max", "bfp", "transform")
+        }
+        | {
+            "simulator": partial(
+                lambda s: s.draw(256, Stream.of("test", 0)).observe(),
+                simulator_from(compose("evaluate", [])),
+            )
+        }
+        | alone
+        | {
+            "dense classical, one symbol": partial(dense, one),
+            "training step": partial(training_step, small),
+        }
+    )
+    times |= {name: 256 * t for name, t in times.items() if name.endswith("one symbol")}
+    times["training step"] *= 256 / 16
+    show("a symbol of the paper's scenario", times, 256, errors)
+
+    figure, (axes,) = style.new_figure()
+    for name in NAMES:
+        look = style.look(name)
+        for key, fill in (name, "white"), (f"{name}, kernels", look.colour):
+            axes.plot(
+                times[key] / 256,
+                errors[key],
+                **style.line_options(look) | {"markerfacecolor": fill},
+            )
+    axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
+    axes.set_title("QPSK, 3-bit ADC. Filled: kernels; open: plain")
+    style.add_legend(figure, [style.legend_entry(style.look(name)) for name in NAMES])
+    print("Wrote", *style.save_figure(figure, directory / "speed"))
 
 
 def dense(observation: ua.Observation) -> None:
     """Build A, factorise once, and iterate."""
     solver, arguments = dense_for(observation)
-    points = constellation_named(observation.constellation).tensor(observation.samples)
-    solver(*arguments, points.numpy())
+    solver(*arguments, constellation_named("qpsk").tensor(observation.samples).numpy())
 
 
-def training_step(model: ua.UnfoldedADMM, drops: Drops) -> None:
+@torch.enable_grad()
+def training_step(drops: Any) -> None:
     observation = drops.observe()
-    with torch.enable_grad():
-        errors = mean_error(model.trace(observation), drops.signal, observation)
-        layered_loss(errors, errors[0].detach(), 0.1).backward()
+    errors = mean_error(ua.UnfoldedADMM().trace(observation), drops.signal, observation)
+    layered_loss(errors, errors[0].detach(), 0.1).backward()
 
 
-def estimators() -> dict[str, nn.Module]:
-    """Each in eager form, and compiled where it has a kernel, warmed up."""
-    models = {name: ua.load(name) for name in NAMES}
-    for name in "ep", "unfolded":
-        start = time.perf_counter()
-        models[f"{name}, compiled"] = ua.load(name, compiled=True)
-        models[f"{name}, compiled"](draw(BATCH).observe())
-        print(f"warm-up of {name}: {time.perf_counter() - start:.0f} s", flush=True)
-    return models
-
-
-def side_by_side(models: dict[str, nn.Module]) -> dict[str, tuple[float, float]]:
-    """Print every stage at one batch size. Return each estimator's time and NMSE."""
-    drops = draw(BATCH)
-    observation, one = drops.observe(), drops.observe()[0, 0, 0]
-    signal = observation.samples.flatten(0, 2).mT.contiguous()
-    estimate = models["unfolded, compiled"](observation)
-    models = dict(models)
-    for depth in 3, 10:
-        models[f"unfolded, compiled, {depth} layers"] = models["unfolded, compiled"].truncated(
-            depth
+def slots(_: Path) -> None:
+    drops, models = draw(8, NR), both_paths(("lmmse", "unfolded"))
+    models["unfolded, kernels, tolerance 0.003"] = ua.load(
+        "unfolded", compiled=True, tolerance=0.003
+    )
+    slot, errors = drops.observe(2), {name: nmse_db(m, drops, 2) for name, m in models.items()}
+    jobs = {"floor": floor(slot)} | {name: receiving(model, slot) for name, model in models.items()}
+    show("an NR slot", best(jobs | sionnas_receiver(slot), 2), 8, errors)
+    for length in 14, 56, 224:
+        job = receiving(
+            models["unfolded, kernels"], draw(1, f"{NR} scenario.symbols={length}").observe(2)
         )
-        models[f"ep, compiled, {depth} iterations"] = short_ep = ExpectationPropagation(depth)
-        short_ep.compiled = True
-    jobs: dict[str, tuple[Job, int]] = {
-        "FFT floor": (partial(fft_floor, signal), BATCH),
-        "dense classical": (partial(dense, one), 1),
-        **{name: (partial(model, observation), BATCH) for name, model in models.items()},
-        "simulator": (lambda: draw(BATCH).observe(), BATCH),
-        **{
-            f"codec {name}": (partial(ua.codec(name, bits=2), estimate, observation), BATCH)
-            for name in ("lloyd_max", "bfp", "transform")
-        },
-        "training step of 16": (partial(training_step, ua.UnfoldedADMM(), draw(16)), 16),
-    }
-    best = best_times(jobs, rounds=3)
-    errors = {name: nmse_db(m(observation).signal, drops) for name, m in models.items()}
-    print(f"\n{'batch 256':28}{'ms':>9}{'floors':>9}{'peak MB':>9}{'NMSE dB':>9}")
-    for name, (job, _) in jobs.items():
-        memory = "" if name == "dense classical" else f"{peak_megabytes(job):.0f}"
-        error = f"{errors[name]:.3f}" if name in errors else ""
-        print(
-            f"{name:28}{best[name]:9.3f}{best[name] / best['FFT floor']:9.1f}{memory:>9}{error:>9}"
+        print(f"One slot of {length} symbols: {best({'': job}, 1)['']:.0f} ms")
+
+
+def sionnas_receiver(slot: ua.Slot) -> dict[str, Job]:
+    """The FFT, least squares on the same pilots, and its EP detector. Only the time counts."""
+    try:
+        from sionna.phy import mimo, ofdm
+    except ImportError:
+        return {}
+    used, (length, size, users) = slot.frame.used, slot.frame.pilots.shape[-3:]
+    sent = slot.frame.pilots.reshape(-1, length, size, users)[0][:, used].permute(2, 0, 1)[:, None]
+    pattern = ofdm.PilotPattern(sent != 0, sent[sent != 0].view(users, 1, -1))
+    grid = ofdm.ResourceGrid(length, int(used.sum()), 30e3, users, pilot_pattern=pattern)
+    estimator = ofdm.LSChannelEstimator(grid, "nn")
+    detector = ofdm.EPDetector(
+        "bit", grid, mimo.StreamManagement(torch.ones(1, users).int().numpy(), 1), 2
+    )
+
+    def job() -> None:
+        y, no = (
+            torch.fft.fft(slot.samples, dim=-2, norm="ortho")[..., used, :].movedim(-1, 2),
+            torch.tensor(0.1),
         )
-    return {name: (best[name], errors[name]) for name in models}
+        detector(y, *estimator(y, no), no)
+
+    return {"Sionna's LS estimator and EP detector": job}
 
 
-def by_batch(models: dict[str, nn.Module]) -> None:
-    print(f"\n{'ms at batch':28}" + "".join(f"{size:9}" for size in BATCHES))
-    observations = {size: draw(size).observe() for size in BATCHES}
-    jobs: dict[tuple[str, int], tuple[Job, int]] = {
-        (name, size): (partial(model, observation), size)
-        for size, observation in observations.items()
-        for name, model in models.items()
-    }
-    with torch.compiler.set_stance("fail_on_recompile"):
-        best = best_times(jobs, rounds=2)
-    for name in models:
-        print(f"{name:28}" + "".join(f"{best[name, size]:9.3f}" for size in BATCHES))
+def agreement(_: Path) -> None:
+    print("\nThe kernels' NMSE less the plain path's, in dB, at 1 to 4 ADC bits")
+    cases = ("", 400), ("scenario.constellation=16qam", 400), ("scenario=paper_slot", 16), (NR, 4)
+    for overrides, count in cases:
+        drops = draw(count, overrides)
+        for name in "classical", "unfolded":
+            plain, fast = both_paths((name,)).values()
+            gaps = (nmse_db(fast, drops, b) - nmse_db(plain, drops, b) for b in (1, 2, 3, 4))
+            print(
+                f"{overrides.partition(' ')[0] or 'paper':30}{name:10}",
+                *(f"{gap:+.3f}" for gap in gaps),
+            )
 
 
-def by_size(models: dict[str, nn.Module]) -> None:
-    print(f"\n{'ms (peak MB) at batch 16':28}" + "".join(f"{name:>16}" for name in LARGER))
-    observations = [draw(16, scenario).observe() for scenario in LARGER.values()]
-    for name, model in models.items():
-        jobs = [partial(model, observation) for observation in observations]
-        cells = (f"{milliseconds(job, 16, 1.0):.2f} ({peak_megabytes(job):.0f})" for job in jobs)
-        print(f"{name:28}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
+def threads(_: Path) -> None:
+    def on(count: int, job: Job) -> None:
+        torch.set_num_threads(count)
+        job()
+        torch.set_num_threads(1)
+
+    for name, given in ("256 symbols", draw(256).observe()), ("8 NR slots", draw(8, NR).observe(2)):
+        job = receiving(ua.load("unfolded", compiled=True), given)
+        one, two = best({str(count): partial(on, count, job) for count in (1, 2)}, 4).values()
+        print(f"{name}: two threads are {one / two:.2f} times as fast as one")
 
 
-def by_slot_length() -> None:
-    lengths = 14, 56, 224
-    print(f"\n{'ms (peak MB) a slot of':28}" + "".join(f"{n:8} symbols" for n in lengths))
-    for scenario, channel in ("paper_slot", "saleh_valenzuela"), ("nr_slot", "multipath"):
-        config = compose("evaluate", [f"scenario={scenario}", f"channel={channel}"])
-        simulators = (simulator_from(config, symbols=length) for length in lengths)
-        slots = [s.draw_slots(1, Stream.of("test", 0)).observe(2) for s in simulators]
-        for name in "lmmse", "unfolded":
-            jobs = [partial(ua.load(name), slot) for slot in slots]
-            cells = (f"{milliseconds(job, 1, 1.5):.0f} ({peak_megabytes(job):.0f})" for job in jobs)
-            print(f"{scenario + ', ' + name:28}" + "".join(f"{c:>16}" for c in cells), flush=True)
+def fresh_process(given: Any, cache: str | None = None) -> list[float]:
+    """The seconds for `load` and the first call, and the peak memory in MB. It needs Linux."""
+    script = """
+import sys, time, torch, unfolded_admm as ua
+given, start = torch.load(sys.argv[1], weights_only=False), time.perf_counter()
+ua.load("unfolded", compiled=True)(given)
+peak = next(line for line in open("/proc/self/status") if "VmHWM" in line)
+print(time.perf_counter() - start, int(peak.split()[1]) / 1e3)
+"""
+    environment = (
+        os.environ | {"OMP_NUM_THREADS": "1"} | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save(given, f"{folder}/input")
+        command = [sys.executable, "-W", "ignore", "-c", script, f"{folder}/input"]
+        return list(map(float, subprocess.check_output(command, env=environment).split()))
 
 
-def plot(points: dict[str, tuple[float, float]], stem: Path) -> None:
-    figure, (axes,) = style.new_figure()
-    for name in NAMES:
-        look = style.look(name)
-        joined = sorted(point for key, point in points.items() if key.startswith(f"{name}, "))
-        if joined:
-            filled = style.line_options(look) | {"markerfacecolor": look.colour}
-            axes.plot(*zip(*joined, strict=True), **filled)
-        axes.plot(*points[name], **style.line_options(look))
-    axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
-    axes.set_title("QPSK, 3-bit ADC. Filled: compiled; open: eager")
-    style.add_legend(figure, [style.legend_entry(style.look(name)) for name in NAMES])
-    print("\nWrote", *style.save_figure(figure, stem))
+def start(_: Path) -> None:
+    for name, given in ("symbol", draw(1).observe()), ("NR slot", draw(1, NR).observe(2)):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (fresh_process(given, cache)[0] for _ in range(2))
+        print(f"load and the first {name}: {cold:.1f} s, and {warm:.1f} s from the cache")
+
+
+def wide(_: Path) -> None:
+    fresh_process(draw(1, NR).observe(2))  # fills the cache
+    for name, more in ("over the whole prefix", {}), ("of 40 samples", {"delays": (0, 40)}):
+        seconds, peak = fresh_process(builder(draw(1, WIDE).observe(2))(**more))
+        cores = seconds / SLOT_SECONDS
+        print(f"100 MHz, delays {name}: {seconds:.1f} s, {peak:.0f} MB, {cores:.0f} cores")
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (symbols, slots, threads, start, wide, agreement)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", type=Path, default=Path(time.strftime("outputs/speed/%F_%H-%M-%S")))
     parser.add_argument(
-        "--tune-sizes", action="store_true", help="time the larger sizes compiled too"
+        "--only",
+        nargs="+",
+        default=list(parts),
+        choices=parts,
+        metavar="PART",
+        help=", ".join(parts),
     )
+    parser.add_argument("--tune-sizes", action="store_true", help=argparse.SUPPRESS)  # no effect
     arguments = parser.parse_args()
     if (arguments.o / "speed.png").exists():
         parser.error(f"{arguments.o} holds an earlier figure. Name another directory.")
-    warnings.filterwarnings("ignore", category=OutsideTrainingWarning)  # at 10 N and 10 K
+    warnings.simplefilter("ignore", UserWarning)
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
-    models = estimators()
-    plot(side_by_side(models), arguments.o / "speed")
-    del models["unfolded_plain"]
-    by_batch(models)
-    by_size({n: m for n, m in models.items() if arguments.tune_sizes or ", compiled" not in n})
-    by_slot_length()
-    print(
-        f"\nPeak of the process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
-    )
+    for name in arguments.only:
+        parts[name](arguments.o)
 
 
 if __name__ == "__main__":

@@ -42,8 +42,8 @@ def any_slot(seed):
     rng = np.random.default_rng(seed)
     antennas, users = rng.integers(1, 5, 2).tolist()
     burst = Burst(
-        seed, 7, antennas + seed % 2, users, 1 + seed % 3, snr_db=10, offset=0.1, bits=2 + 2 * (seed % 2),
-        pattern=["turns", "symbol"][seed % 2], front_end=lambda y: y + 0.2,
+        seed, 7, antennas + seed % 2, users, 1 + seed % 3, snr_db=10, offset=0.1,
+        bits=2 + 2 * (seed % 2), pattern=["turns", "symbol"][seed % 2], front_end=lambda y: y + 0.2,
     )  # fmt: skip
     changes = [
         {},

@@ -52,7 +52,9 @@ def test_each_antennas_dc_is_found_and_costs_little(name, adc_bits):
 )
 def test_a_faulty_chain_leaves_the_bits_right(name, adc_bits, front_end):
     burst = Burst(front_end=front_end, offset=0.05, users=1)
-    assert burst.bit_error_rate(receive(name, burst, **own_adcs(burst, adc_bits))) < 0.003
+    slot = ua.Slot(**burst.arguments | own_adcs(burst, adc_bits))
+    for compiled in False, True:  # in double precision, and in single
+        assert burst.bit_error_rate(ua.load(name, compiled=compiled)(slot)) < 0.003
 
 
 @pytest.mark.parametrize("name", NAMES)

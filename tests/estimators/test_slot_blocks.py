@@ -7,7 +7,6 @@ from scipy import special, stats
 
 from tests.estimators.bursts import modulate
 from tests.estimators.cases import assert_near
-from unfolded_admm.estimators import tracking
 from unfolded_admm.estimators.blocks import cells, channel, noise, paths, phases, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.phy.constellations import NAMES, constellation_named
@@ -38,8 +37,10 @@ def test_the_channel_fit_is_the_dense_lmmse_estimate():
     x, r = normal(rng, 1, 3, 32, 2) * used[:, None], normal(rng, 1, 3, 32, 4)
     variance = torch.tensor([0.5, 1.0, 2.0]).double().view(1, 3, 1, 1).expand(1, 3, 1, 4)
     profile = torch.from_numpy(rng.random((1, 2, 9)))
-    e = tracking.equations(delays, x, r, variance)
-    fit = channel.fit(delays, e.gram, e.matched, profile)
+    weighted = x.conj() / variance[..., :1]
+    products, correlation = (torch.einsum("bsmk,bsmn->bmkn", weighted, v) for v in (x, r))
+    gram, matched = channel.gram(delays, products), channel.matched(delays, correlation)
+    fit = channel.fit(delays, gram, matched, profile)
 
     waves = torch.from_numpy(
         np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(32), np.arange(-2, 7) / 2))
@@ -99,7 +100,9 @@ def test_the_noises_slope_is_that_of_the_cells_probability():
         return np.log(stats.norm.cdf(high) - stats.norm.cdf(low)).sum()
 
     noise_power = torch.full_like(prior.variance, 0.2)
-    slope, _ = noise.likelihood(cells.extrinsic(found, prior, noise_power), noise_power)
+    slope, _ = noise.likelihood(
+        cells.extrinsic(found, prior, noise_power, with_excess=True), noise_power
+    )
     expected = (log_likelihood(0.2 * 1.0001) - log_likelihood(0.2 / 1.0001)) / 2e-4
     assert slope.item() == pytest.approx(expected, rel=1e-3)
 

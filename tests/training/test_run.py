@@ -8,7 +8,6 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_admm as ua
-from unfolded_admm.estimators import kernels
 from unfolded_admm.training.data import UplinkData
 
 
@@ -132,15 +131,12 @@ def test_a_model_with_nothing_to_learn_is_validated(run, tmp_path, capsys, model
     assert (logged["validation/loss"][0] == 0) == (model == "lmmse")
 
 
-def test_compiled_reaches_every_step_and_validation(run, tmp_path, monkeypatch):
-    with_gradient = []
-    # The stand-in answers None, so the layers run eagerly.
-    monkeypatch.setattr(
-        kernels, "compiler_works", lambda: with_gradient.append(torch.is_grad_enabled())
-    )
-    run(tmp_path, "compiled=true", "steps=2")
-    # Three layers each in two validation batches, two steps of two sub-batches, and validation.
-    assert with_gradient == [False] * 6 + [True] * 12 + [False] * 6
+def test_the_kernels_validate_alike_and_leave_the_steps_alone(run, finished, tmp_path):
+    run(tmp_path, "compiled=false")
+    assert same(checkpoint(tmp_path)["state_dict"], checkpoint(finished)["state_dict"])
+    plain, fast = (curves(directory)["validation/nmse_db"] for directory in (tmp_path, finished))
+    assert plain != fast
+    assert plain == pytest.approx(fast, abs=0.02)
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):

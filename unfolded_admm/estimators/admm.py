@@ -6,6 +6,7 @@ MIMO-OFDM Uplink".
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -47,7 +48,8 @@ class Step(NamedTuple):
     dual_steps: Sequence[Value] = (1.0, 1.0, 1.0)
 
 
-class OntoSymbols(NamedTuple):
+@dataclass
+class OntoSymbols:
     """The nearest point, or with a temperature the mean of a softmax over the points."""
 
     p: Problem
@@ -62,7 +64,8 @@ class OntoSymbols(NamedTuple):
         return self.gain * p.channel.data * symbols.posterior(seen, p.constellation, p.prior).mean
 
 
-class OntoCells(NamedTuple):
+@dataclass
+class OntoCells:
     """The clip, soft if it has a width."""
 
     p: Problem

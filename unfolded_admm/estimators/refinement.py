@@ -116,8 +116,8 @@ def _with_paths(
     share = (advantage + torch.as_tensor(v.path_odds).log()).sigmoid()
     correction = channel.on_bins(delays.all_modes, share[..., None] * found.correction)
     memory = v.path_memory_odds / (1 + v.path_memory_odds)
-    settings = map(per_slot, (memory, v.path_step, v.path_price))
-    new_shape = paths.next_shape(shape, found, *settings, v.path_network)
+    memory, step, price = map(per_slot, (memory, v.path_step, v.path_price))
+    new_shape = paths.next_shape(shape, found, memory, step, price, v.path_network)
     return link._replace(
         response=link.response + correction,
         shape=new_shape,

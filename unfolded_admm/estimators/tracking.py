@@ -73,9 +73,8 @@ class LinkEstimate(NamedTuple):
         g = self.response
         pilots = torch.einsum("bmnk,bsmk->bnsm", g, given.pilots).flatten(2)
         data = (g * given.data.mean(0).sqrt()[:, None]).transpose(1, 2).flatten(2)
-        unknown = (
-            (self.error * given.data.mean((0, 1))).sum(-1) + ofdm.power(self.dc[:, 0, 0]) + 1e-10
-        )
+        rest = (ofdm.power(self.dc) + 1e-9 * self.noise_power)[:, 0, 0]
+        unknown = (self.error * given.data.mean((0, 1))).sum(-1) + rest
         return (
             pilots @ pilots.mH / pilots.shape[-1]
             + data @ data.mH / g.shape[1]
@@ -97,7 +96,7 @@ class LinkEstimate(NamedTuple):
 def expected(
     given: Given, link: LinkEstimate, turns: Tensor, rotation: Tensor, unknown: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`Channel`'s `pilots`, `dc` and `mismatch`, from the channel's `unknown` power [B, S, N, K]."""
+    """`Channel`'s `pilots`, `dc` and `mismatch`, from the `unknown` power [B, S, N, K]."""
     dc = ofdm.to_frequency(rotation.conj()) * link.dc
     pilots = torch.einsum("bmnk,bsmk->bsmn", link.response, given.pilots * turns)
     return pilots + dc, dc, (ofdm.power(given.pilots) + given.data) @ unknown.mT
@@ -131,7 +130,7 @@ def moments(
     x = x * turns
     weighted = (x.conj() * weight).permute(0, 2, 3, 1).contiguous()
     products, correlation = (weighted @ v.transpose(1, 2).contiguous() for v in (x, r))
-    if fit is not None:
+    if fit is not None and fit.covariance is not None:
         spread = (fit.covariance * (weight * data)[..., None]).sum(1).mT
         products = products.index_add(1, given.bins, spread * (gain * gain.mT).sqrt()[:, None])
     return products, correlation

@@ -154,8 +154,9 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     miss = (parts - exact).detach().abs_()
     if (astray := miss.amax(-1) > slack).any():
         row = tuple(astray.nonzero()[0].tolist())
+        value = parts[row][miss[row].argmax()].item()
         raise ValueError(
-            f"samples holds {parts[row][miss[row].argmax()].item():.6g}, which is none of adc_levels "
+            f"samples holds {value:.6g}, which is none of adc_levels "
             f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units."
         )
     return torch.view_as_complex(exact.reshape(shape)), cells.reshape(shape)

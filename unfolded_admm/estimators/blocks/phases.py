@@ -99,7 +99,7 @@ def leakage(
 ) -> tuple[Tensor, Tensor]:
     """What the turn inside the symbols tells of ε: the likelihood's slope and curvature, [B].
 
-    `weight` [B, S, 1, N] is the precision of `seen`. Both hold the offset `dc`, which does not turn.
+    `weight` [B, S, 1, N] is the precision of `seen`. Both hold `dc`, which does not turn.
     """
     time = (2 * math.pi * (clock.within - clock.within.mean()))[:, None]
     signal, seen = signal - dc, seen - dc

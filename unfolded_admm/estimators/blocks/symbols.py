@@ -177,7 +177,7 @@ class _Part(NamedTuple):
 
 
 def parts_of(constellation: Constellation, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """The points and their bits. A QAM's real part has the even bits, its imaginary part the odd."""
+    """The points and their bits. A QAM has a real part with the even bits, and an imaginary one."""
     whole = constellation.standard_tensor(like)
     if constellation.name != "qpsk" and not constellation.name.endswith("qam"):
         return [(whole, bits_of(torch.arange(len(whole)), constellation.bits))]

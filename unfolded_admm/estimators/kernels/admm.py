@@ -109,26 +109,12 @@ def _update_x(
     duals_2: Array,
 ) -> None:
     """`Solver` in frequency. Writes x, u2, and over `spectrum` the residual that z leaves."""
-    g, filters, known, leans, sent = (
-        tiles(response),
-        tiles(gain),
-        parts(pilots),
-        tiles(lean),
-        tiles(data),
-    )
-    b_of, x, u2, heard, r = (
-        tiles(projected),
-        tiles(symbols),
-        tiles(duals_2),
-        tiles(spectrum),
-        tiles(on_data),
-    )
-    antennas, users, unit, turn = (
-        response.shape[2],
-        response.shape[3],
-        1 / math.sqrt(length),
-        numbers(turns),
-    )
+    g, filters, known = tiles(response), tiles(gain), parts(pilots)
+    leans, sent = tiles(lean), tiles(data)
+    b_of, x, u2 = tiles(projected), tiles(symbols), tiles(duals_2)
+    heard, r = tiles(spectrum), tiles(on_data)
+    antennas, users = response.shape[2], response.shape[3]
+    unit, turn = 1 / math.sqrt(length), numbers(turns)
     halves = parts(spectrum)
     errors, estimates = scratch(1, antennas, full(0j, g)), scratch(1, users, full(0j, g))
     for row in range(live.size):
@@ -192,11 +178,10 @@ class Iterations(InPlace):
         s = State(x, clean, t, u1, u2, u3, model.fixed_step(p))
         super().__init__(model, p, s)
         self._y, self._target = packed(p.y), np.empty_like(packed(s.t))
-        self._projected, self._on_data = (
-            np.empty_like(packed(s.u2)),
-            zeros(p.y.shape[3], self.count, dtype=COMPLEX),
-        )
-        self._data, self._solver = mask(p.channel.data, self.count), None
+        self._projected = np.empty_like(packed(s.u2))
+        self._on_data = zeros(p.y.shape[3], self.count, dtype=COMPLEX)
+        self._data = mask(p.channel.data, self.count)
+        self._solver: Solver | None = None
 
     def layer(self, index: int) -> None:
         s = self.state

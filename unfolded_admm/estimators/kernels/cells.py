@@ -28,7 +28,7 @@ from unfolded_admm.estimators.kernels.values import CELL_GAIN, RHO_SIGNAL, SIGNA
 def _rational(x: Array, y: Array, weight: Array, above: int, below: int) -> tuple[float, ...]:
     """y ≈ P(x) / Q(x) with Q(0) = 1, by the iteration of Sanathanan and Koerner."""
     system = np.c_[np.vander(x, above + 1), -y[:, None] * np.vander(x, below + 1)[:, :-1]]
-    denominator = 1.0
+    denominator = np.ones_like(x)
     for _ in range(8):
         rows = weight / denominator
         found = np.linalg.lstsq(system * rows[:, None], y * rows)[0]
@@ -64,10 +64,8 @@ def truncated_gaussian(low: Any, high: Any) -> Any:
     mean += near - within
     if anywhere(width < NARROW):
         narrow, flat = width < NARROW, width * width * (1 / 12)
-        mean, variance = (
-            where(narrow, (near + 0.5 * width) * (1 - flat), mean),
-            where(narrow, flat, variance),
-        )
+        mean = where(narrow, (near + 0.5 * width) * (1 - flat), mean)
+        variance = where(narrow, flat, variance)
     return where(low < near, -mean, mean), variance
 
 
@@ -121,17 +119,12 @@ def extrinsic(
                         low[b, s, n, t] * unit - p, high[b, s, n, t] * unit - p
                     )
                 for t in range(count):
-                    move, spread, inside = (
-                        moves[i, t],
-                        each_spread[0, t],
-                        first(2 * length - WIDTH * t),
-                    )
+                    move, spread = moves[i, t], each_spread[0, t]
+                    inside = first(2 * length - WIDTH * t)
                     if on_slot or 2 * length < WIDTH * (t + 1):
                         moves[i, t] = move = where(inside, clip(move, -limit, limit), 0)
-                        over, spread = (
-                            where(inside, move * move + spread - 1, 0),
-                            where(inside, spread, 0),
-                        )
+                        over = where(inside, move * move + spread - 1, 0)
+                        spread = where(inside, spread, 0)
                         excesses += over * over
                     spreads, squares = spreads + spread, squares + move * move
             size = 2 * length * antennas
@@ -162,11 +155,8 @@ def _look_up(
                 for m in range(numbers_.shape[2]):
                     for part in range(2):
                         cell, at = numbers_[b, s, m, n, part], (b, s, n, np.uint32(2 * m + part))
-                        low[at], high[at], y[at] = (
-                            edge[b, n, cell],
-                            edge[b, n, cell + 1],
-                            level[b, n, cell],
-                        )
+                        low[at], high[at] = edge[b, n, cell], edge[b, n, cell + 1]
+                        y[at] = level[b, n, cell]
 
 
 def output_and_cells(

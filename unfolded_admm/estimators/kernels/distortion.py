@@ -28,12 +28,8 @@ def learn(
     distortion: Array,
 ) -> None:
     """`distortion_block`. A Gaussian user stays at 1."""
-    alphabet, seen, doubts, sent = (
-        opened(points, sizes, prior),
-        tiles(to_symbols),
-        tiles(to_variance),
-        tiles(data),
-    )
+    alphabet, seen = opened(points, sizes, prior), tiles(to_symbols)
+    doubts, sent = tiles(to_variance), tiles(data)
     sharing, zero = live.shape[1] // distortion.shape[1], full(0.0, sent)
     count = to_symbols.shape[3] // WIDTH
     means, spreads = scratch(1, count, full(0j, zero)), scratch(1, count, zero)
@@ -63,11 +59,8 @@ def learn(
                         term = weight * (
                             inner(gap, move) + trust * (delta + trust * spread * kept) - risk
                         )
-                        weights, regrets, squares = (
-                            weights + weight,
-                            regrets + term,
-                            squares + term * term,
-                        )
+                        weights, regrets = weights + weight, regrets + term
+                        squares = squares + term * term
                         gaps, risks = gaps + weight * power(gap), risks + weight * risk
                         variances += sent[b, s, k, t]
                 share = 1 / (total(weights) + 1e-30)

@@ -40,9 +40,7 @@ def conditions(p: Problem) -> Tensor:
     mismatch = packed(c.mismatch)[..., c.bins.numpy()].mean((2, 3))
     out = np.empty((*mismatch.shape, 1, 8), REAL)
     out[..., 0, 0] = 2 * np.log1p(4 / levels**2 * redundancy)
-    out[..., 0, 1], out[..., 0, 2] = (
-        np.log(power / noise) / 4 - 1,
-        np.log(mismatch / power + 1e-4) / 4 + 2,
-    )
+    out[..., 0, 1] = np.log(power / noise) / 4 - 1
+    out[..., 0, 2] = np.log(mismatch / power + 1e-4) / 4 + 2
     out[..., 3:] = of_sizes(p)
     return torch.from_numpy(out)

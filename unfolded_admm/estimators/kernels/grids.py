@@ -6,8 +6,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from unfolded_admm.estimators.kernels.jit import intrinsic
 from unfolded_admm.estimators.kernels.lanes import WIDTH, Lanes, joined, parts_of, shuffled
 
 
@@ -30,10 +31,8 @@ def _view(array: Any, kind: str, dtype: Any) -> Any:
     grid = Grid(dtype, array.ndim, kind)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        given, made = (
-            context.make_array(array)(context, builder, values[0]),
-            context.make_helper(builder, grid),
-        )
+        given = context.make_array(array)(context, builder, values[0])
+        made = context.make_helper(builder, grid)
         sizes, steps = (cgutils.unpack_tuple(builder, v) for v in (given.shape, given.strides))
         steps = [
             builder.select(builder.icmp_signed("==", size, size.type(1)), step.type(0), step)

@@ -12,13 +12,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     overload_attribute,
     register_model,
     type_callable,
 )
+
+from unfolded_admm.estimators.kernels.jit import intrinsic
 
 WIDTH = 16
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, and no reordering
@@ -97,7 +98,11 @@ def _operation(
                 builder, emit(builder, *(parts_of(context, builder, *p, bits) for p in pairs))
             )
 
-        fixed = [lambda a: typer(a), lambda a, b: typer(a, b), lambda a, b, c: typer(a, b, c)]
+        fixed: list[Any] = [
+            lambda a: typer(a),
+            lambda a, b: typer(a, b),
+            lambda a, b, c: typer(a, b, c),
+        ]
         forms: list[Any] = [
             [(Lanes,)],
             [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)],

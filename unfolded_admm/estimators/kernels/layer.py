@@ -1,5 +1,7 @@
 """The twin of `MessagePassing.layer`. A block that a subclass has replaced runs in PyTorch."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,7 +25,6 @@ from unfolded_admm.estimators.kernels.arrays import (
 from unfolded_admm.estimators.kernels.problem import energy
 from unfolded_admm.estimators.kernels.run import InPlace, pilots_in_time
 from unfolded_admm.estimators.layer import (
-    MessagePassing,
     State,
     Values,
     damped_adc,
@@ -76,7 +77,7 @@ def start(p: Problem) -> State:
 
 
 class Layers(InPlace):
-    def __init__(self, model: MessagePassing, p: Problem) -> None:
+    def __init__(self, model: Any, p: Problem) -> None:
         super().__init__(model, p, start(p))
         self._own, s, users = model.replaced(), self.state, p.channel.response.shape[-1]
         if isinstance(model, UnfoldedADMM):
@@ -105,10 +106,8 @@ class Layers(InPlace):
     def layer(self, index: int) -> None:
         model, p, s, own = self.model, self.p, self.state, self._own
         if p.prior is not self._prior:
-            self._prior, self._alphabet = (
-                p.prior,
-                (*self._alphabet[:2], symbols.packed_prior(p.prior)),
-            )
+            self._prior = p.prior
+            self._alphabet = (*self._alphabet[:2], symbols.packed_prior(p.prior))
         v = self._values(index)
         if model.guard and index > 0:
             if "distortion_block" in own:

@@ -49,11 +49,8 @@ _NOISE, _DEVIATION, _ROOT, _RIDGE, _EXPLAINED, _SHARE = range(6)  # rows of `rea
 def _room(antennas: int, users: int, like: Any) -> Any:
     """S, S Sᴴ, the factor's inverse T, Tᴴ T, `vectors` and `reals`."""
     short, long, zero = min(antennas, users), max(antennas, users), full(0j, like)
-    gram, factor, inverse = (
-        scratch(short, short, zero),
-        scratch(short, short, zero),
-        scratch(short, short, zero),
-    )
+    gram, factor = scratch(short, short, zero), scratch(short, short, zero)
+    inverse = scratch(short, short, zero)
     return (
         scratch(short, long, zero),
         gram,
@@ -194,18 +191,10 @@ def extrinsic(
     g, known, missed, variance = tiles(response), parts(pilots), tiles(mismatch), numbers(w)
     out_parts = parts(correction)
     heard, out, r, noises = parts(spectrum), tiles(correction), tiles(on_data), tiles(noise)
-    b_of, lam_of, x, turn = (
-        tiles(from_symbols),
-        tiles(from_variance),
-        tiles(symbols),
-        numbers(turns),
-    )
-    seen, doubt, covariances, miss = (
-        tiles(to_symbols),
-        tiles(to_variance),
-        tiles(covariance),
-        numbers(mismatch),
-    )
+    b_of, lam_of = tiles(from_symbols), tiles(from_variance)
+    x, turn = tiles(symbols), numbers(turns)
+    seen, doubt = tiles(to_symbols), tiles(to_variance)
+    covariances, miss = tiles(covariance), numbers(mismatch)
     room, zero = _room(antennas, users, g), full(0.0, g)
     h, _, _, inverse, vectors, reals = room
     slopes = scratch(1, antennas, zero)
@@ -226,10 +215,8 @@ def extrinsic(
 
         for t in range(on_data.shape[1] // WIDTH):
             for n in range(antennas):
-                reals[_NOISE, n], vectors[_ERROR, n] = (
-                    noises[n, t] + variance[b, s, n],
-                    r[n, t] * (-1 / unit),
-                )
+                reals[_NOISE, n] = noises[n, t] + variance[b, s, n]
+                vectors[_ERROR, n] = r[n, t] * (-1 / unit)
             for k in range(users):
                 vectors[_MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
                 reals[_ROOT, k] = sqrt(lam_of[b, s, k, t])
@@ -246,10 +233,8 @@ def extrinsic(
                 )
                 slopes[0, n] += (1 - lean) * reals[_EXPLAINED, n]
             for k in range(users):
-                at, move = (
-                    (b, s, k, t),
-                    vectors[_MOVE, k] * reals[_ROOT, k] * turn[b, s, k].conjugate(),
-                )
+                at = (b, s, k, t)
+                move = vectors[_MOVE, k] * reals[_ROOT, k] * turn[b, s, k].conjugate()
                 x[at] = b_of[at] + move
                 seen[at], doubt[at] = _to_symbols(
                     b_of[at], lam_of[at], move, reals[_SHARE, k], 1e-6
@@ -327,13 +312,8 @@ def to_adc(
     signal: Array,
 ) -> None:
     """The part in time, and the layer's share in the output."""
-    c, heard, out, estimate, own = (
-        parts(correction),
-        parts(from_adc),
-        parts(message),
-        parts(signal),
-        numbers(odds),
-    )
+    c, heard, out = parts(correction), parts(from_adc), parts(message)
+    estimate, own = parts(signal), numbers(odds)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
         for group in range(w.shape[2] * live[b, s]):
@@ -361,19 +341,10 @@ def _exact_step(
 ) -> None:
     """In float64: `to_symbols` of the `posterior`, or the Wiener filter if `gain` has room."""
     antennas, users = response.shape[2], response.shape[3]
-    g, w, r, b_of, lam_of = (
-        tiles(response),
-        tiles(noise),
-        tiles(heard),
-        tiles(prior),
-        tiles(variance),
-    )
-    room, means, variances, gains = (
-        _room(antennas, users, g),
-        tiles(seen),
-        tiles(doubt),
-        tiles(gain),
-    )
+    g, w, r = tiles(response), tiles(noise), tiles(heard)
+    b_of, lam_of = tiles(prior), tiles(variance)
+    room, means = _room(antennas, users, g), tiles(seen)
+    variances, gains = tiles(doubt), tiles(gain)
     h, _, _, inverse, vectors, reals = room
     for b in range(len(noise)):
         for t in range(response.shape[4] // WIDTH):
@@ -412,10 +383,8 @@ def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
 
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     batch, (length, antennas, users) = np.broadcast_shapes(g.shape[:-3], w.shape[:-2]), g.shape[-3:]
-    gain, nothing = (
-        zeros(math.prod(batch), users, antennas, length, dtype=np.complex128),
-        zeros(1, 1, length, dtype=np.complex128),
-    )
+    gain = zeros(math.prod(batch), users, antennas, length, dtype=np.complex128)
+    nothing = zeros(1, 1, length, dtype=np.complex128)
     noise, ones = _flat(w.expand(*w.shape[:-2], length, -1), batch), nothing.real + 1
     _exact_step(
         _flat(g, batch, 2)[:, None], noise, nothing, nothing, ones, 0.0, nothing, ones, gain
@@ -426,11 +395,8 @@ def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
 def in_white_noise(g: Tensor, r: Tensor, prior: Message, least: float) -> Message:
     batch, length = g.shape[:-3], g.shape[-3]
     b, lam = (_flat(part, batch) for part in prior)
-    seen, doubt, no_gain = (
-        np.empty_like(b),
-        np.empty_like(lam),
-        zeros(0, 0, 0, 0, dtype=np.complex128),
-    )
+    seen, doubt = np.empty_like(b), np.empty_like(lam)
+    no_gain = zeros(0, 0, 0, 0, dtype=np.complex128)
     noise = np.ones((len(b), 1, b.shape[-1]))
     _exact_step(
         _flat(g, batch, 2)[:, None], noise, _flat(r, batch), b, lam, least, seen, doubt, no_gain

@@ -57,10 +57,8 @@ def _precision(
                         if n >= m
                         else prior[b, other, mode, m - n].conjugate()
                     )
-                    own[0, 0, other * antennas + m], own[1, 0, other * antennas + m] = (
-                        entry.real,
-                        entry.imag,
-                    )
+                    own[0, 0, other * antennas + m] = entry.real
+                    own[1, 0, other * antennas + m] = entry.imag
             pivot = whole = own[0, 0, i] + noise[b, mode, n]
             for k in range(i):
                 weights[k] = complex(-upper[0, k, i], upper[1, k, i])
@@ -129,13 +127,8 @@ def _next_shape(
     out: Array,
 ) -> None:
     """`seen` is room for the network's three inputs, with a margin all around."""
-    shape, ratio, share, new, inputs = (
-        tiles(shapes),
-        tiles(ratios),
-        tiles(shares),
-        tiles(out),
-        windows(seen),
-    )
+    shape, ratio, share = tiles(shapes), tiles(ratios), tiles(shares)
+    new, inputs = tiles(out), windows(seen)
     taps, count, zero = out.shape[2], out.shape[3] // WIDTH, full(0.0, shape)
     for row in range(out.shape[0] * out.shape[1]):
         b, k = divmod(row, out.shape[1])
@@ -156,25 +149,15 @@ def _next_shape(
             for t in range(count):
                 added = zero
                 for h in range(0, len(last), 4):
-                    h0, h1, h2, h3 = (
-                        zero + biases[h],
-                        zero + biases[h + 1],
-                        zero + biases[h + 2],
-                        zero + biases[h + 3],
-                    )
+                    h0, h1 = zero + biases[h], zero + biases[h + 1]
+                    h2, h3 = zero + biases[h + 2], zero + biases[h + 3]
                     for c in range(3):
                         for di in range(3):
                             for dj in range(3):
-                                value, w = (
-                                    inputs[c, i + REACH * di, WIDTH * t + REACH * dj],
-                                    kernels[c, di, dj],
-                                )
-                                h0, h1, h2, h3 = (
-                                    h0 + value * w[h],
-                                    h1 + value * w[h + 1],
-                                    h2 + value * w[h + 2],
-                                    h3 + value * w[h + 3],
-                                )
+                                value = inputs[c, i + REACH * di, WIDTH * t + REACH * dj]
+                                w = kernels[c, di, dj]
+                                h0, h1 = h0 + value * w[h], h1 + value * w[h + 1]
+                                h2, h3 = h2 + value * w[h + 2], h3 + value * w[h + 3]
                     added += (
                         _tanh(h0) * last[h]
                         + _tanh(h1) * last[h + 1]

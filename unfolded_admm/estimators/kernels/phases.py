@@ -44,10 +44,8 @@ def _leakage(
 def leakage(
     clock: Clock, signal: Tensor, seen: Tensor, dc: Tensor, weight: Tensor
 ) -> tuple[Tensor, ...]:
-    times, out = (
-        packed(2 * math.pi * (clock.within - clock.within.mean())[:, None]),
-        np.zeros((2, len(dc)), REAL),
-    )
+    times = packed(2 * math.pi * (clock.within - clock.within.mean())[:, None])
+    out = np.zeros((2, len(dc)), REAL)
     _leakage(times, packed(signal), packed(seen), small(dc, COMPLEX), small(weight), out)
     return tuple(map(torch.from_numpy, out))
 
@@ -85,13 +83,8 @@ def _of_pilots(
     variance: Array,
     out: Array,
 ) -> None:
-    g, p, heard, r, w = (
-        tiles(response),
-        tiles(pilots),
-        tiles(known),
-        tiles(spectra),
-        numbers(variance),
-    )
+    g, p, heard = tiles(response), tiles(pilots), tiles(known)
+    r, w = tiles(spectra), numbers(variance)
     for row in range(out.shape[0] * out.shape[1]):
         b, s = divmod(row, out.shape[1])
         for k in range(out.shape[2]):

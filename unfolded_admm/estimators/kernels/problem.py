@@ -72,28 +72,12 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
     noise = np.maximum(np.square(np.sqrt(noise)[..., None, None] / scale), LEAST_NOISE)
     power = energy(response).sum(-1) + energy(pilots) + mismatch.sum(-1)
 
-    small = (
-        levels[:, :, None] / scale,
-        thresholds[:, :, None] / scale,
-        noise,
-        power[:, :, None] / size + noise,
-    )
-    levels, thresholds, noise, power = (torch.from_numpy(v.astype(REAL)) for v in small)
-    y, cells = output_and_cells(o.cells, levels, thresholds)
-    model = Channel(
-        o.data_subcarriers,
-        unpacked(response, len(bins), 2),
-        unpacked(pilots, size),
-        unpacked(mismatch, size),
-        noise,
-    )
-    return Problem(
-        torch.from_numpy(scale),
-        y,
-        cells,
-        levels,
-        thresholds,
-        constellation_named(o.constellation),
-        model,
-        power,
-    )
+    def single(values: Array) -> Tensor:
+        return torch.from_numpy(values.astype(REAL))
+
+    adc = single(levels[:, :, None] / scale), single(thresholds[:, :, None] / scale)
+    y, cells = output_and_cells(o.cells, *adc)
+    spectra = unpacked(pilots, size), unpacked(mismatch, size)
+    model = Channel(o.data_subcarriers, unpacked(response, len(bins), 2), *spectra, single(noise))
+    alphabet, input_power = constellation_named(o.constellation), power[:, :, None] / size + noise
+    return Problem(torch.from_numpy(scale), y, cells, *adc, alphabet, model, single(input_power))

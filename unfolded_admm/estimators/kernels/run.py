@@ -24,16 +24,13 @@ def _change(now: Array, before: Array, live: Array, sizes: Array) -> None:
         for n in range(now.shape[2] * live[b, s]):
             for t in range(2 * now.shape[3] // WIDTH):
                 value, step = new[b, s, n, t], new[b, s, n, t] - old[b, s, n, t]
-                old[b, s, n, t], change, energy = (
-                    value,
-                    change + step * step,
-                    energy + value * value,
-                )
+                old[b, s, n, t], change = value, change + step * step
+                energy = energy + value * value
         sizes[0, b, s], sizes[1, b, s] = total(change), total(energy)
 
 
 class InPlace(Run):
-    """The tensors of `state` are views of the arrays. Kernels skip the symbols that are not `live`."""
+    """The tensors of `state` are views of arrays. Kernels skip symbols that are not `live`."""
 
     def __init__(self, model: Any, p: Problem, state: Any) -> None:
         super().__init__(model, p, state)

@@ -44,9 +44,8 @@ def table(constellation: Alphabet) -> tuple[Array, Array]:
     """
     each, like = constellation.each, torch.zeros(1)
     parts = [[] if c.gaussian else plain.parts_of(c, like) for c in each]
-    points = np.zeros(
-        (len(each), 2, max(len(v) for own in parts for v, _ in own or [([0], 0)])), COMPLEX
-    )
+    most = max((len(values) for own in parts for values, _ in own), default=1)
+    points = np.zeros((len(each), 2, most), COMPLEX)
     for user, own in enumerate(parts):
         for part, (values, _) in enumerate(own):
             points[user, part, : len(values)] = values.numpy() * 1j**part

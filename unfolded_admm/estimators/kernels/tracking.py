@@ -37,13 +37,8 @@ def _expected(
     dc: Array,
     mismatch: Array,
 ) -> None:
-    g, p, sent, leaks, users = (
-        tiles(response),
-        tiles(pilots),
-        tiles(data),
-        tiles(leak),
-        pilots.shape[2],
-    )
+    g, p, sent = tiles(response), tiles(pilots), tiles(data)
+    leaks, users = tiles(leak), pilots.shape[2]
     known, offset, missed, zero = tiles(out), tiles(dc), tiles(mismatch), full(0.0, g)
     turned, powers = scratch(1, users, full(0j, g)), scratch(1, users, zero)
     for row in range(out.shape[0] * out.shape[1]):
@@ -52,10 +47,8 @@ def _expected(
             sounded = False
             for k in range(users):
                 turned[0, k] = pilot = p[b, s, k, t] * turns[b, s, k]
-                powers[0, k], sounded = (
-                    power(pilot) + sent[0, s, k, t],
-                    sounded | anywhere(zero < power(pilot)),
-                )
+                powers[0, k] = power(pilot) + sent[0, s, k, t]
+                sounded = sounded | anywhere(zero < power(pilot))
             for n in range(out.shape[2]):
                 offset[b, s, n, t] = heard = leaks[b, s, 0, t] * offsets[b, 0, n]
                 error = zero
@@ -95,22 +88,12 @@ def _moments(
     products: Array,
     correlation: Array,
 ) -> None:
-    """`sent` [S, K, M] and `spread` [D] are room to work in. `symbols` is empty for pilots alone."""
+    """`sent` [S, K, M] and `spread` [D] are room to work. `symbols` is empty for pilots alone."""
     (count, users), antennas, has_data = sent.shape[:2], spectra.shape[2], symbols.size > 0
-    p, x, r, sums, covariances = (
-        tiles(pilots),
-        tiles(sent),
-        tiles(spectra),
-        tiles(spread),
-        tiles(covariance),
-    )
-    squares, crosses, own, weights, zero = (
-        tiles(products),
-        tiles(correlation),
-        numbers(data),
-        numbers(weight),
-        full(0j, p),
-    )
+    p, x, r = tiles(pilots), tiles(sent), tiles(spectra)
+    sums, covariances = tiles(spread), tiles(covariance)
+    squares, crosses, own = tiles(products), tiles(correlation), numbers(data)
+    weights, zero = numbers(weight), full(0j, p)
     turned, heard = scratch(count, users, zero), scratch(count, antennas, zero)
     for b in range(len(products)):
         for s in range(count):

@@ -41,12 +41,8 @@ def features(
     users: Array,
 ) -> None:
     """What changes in `of_link`, and `of_users`."""
-    seen, doubt, sent, noise = (
-        tiles(to_symbols),
-        tiles(to_variance),
-        tiles(data),
-        numbers(noise_power),
-    )
+    seen, doubt = tiles(to_symbols), tiles(to_variance)
+    sent, noise = tiles(data), numbers(noise_power)
     prior, lam, zero = tiles(from_symbols), tiles(from_variance), full(0.0, sent)
     for row in range(live.size):
         b, s = row // live.shape[1], row % live.shape[1]
@@ -64,10 +60,8 @@ def features(
                 own = where(first(length - WIDTH * t), sent[at] + 1e-6, 0)
                 weight = own / (lam[at] + doubt[at])
                 count, snr, variance = count + own, snr + own / doubt[at], variance + own * lam[at]
-                share, scatter = (
-                    share + weight * lam[at],
-                    scatter + weight * power(seen[at] - prior[at]),
-                )
+                share = share + weight * lam[at]
+                scatter = scatter + weight * power(seen[at] - prior[at])
             unit = 1 / total(count)
             users[0, k, row], users[1, k, row] = total(snr) * unit, total(variance) * unit
             users[2, k, row], users[3, k, row] = 4 * total(share) * unit, total(scatter) * unit

@@ -72,7 +72,7 @@ def of_users(s: State) -> Tensor:
 
 
 def of_slot(p: Problem, s: State) -> tuple[Tensor, Tensor]:
-    """`of_link` and `of_users`, each with its part `of_estimate`: [B, S, 1, 16] and [B, S, K, 6]."""
+    """`of_link` and `of_users`, each with `of_estimate`: [B, S, 1, 16] and [B, S, K, 6]."""
     link, users = of_estimate(p, s)
     return _joined(of_link(s), link), _joined(of_users(s), users)
 
