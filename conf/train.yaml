@@ -5,6 +5,7 @@ defaults:
   - slots: default
   - trainer: default
   - _self_
+  - recipe: null            # a whole training from conf/recipe
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -20,7 +21,7 @@ imports: []                  # modules that define the class in init
 scenario:
   adc_bits: [1, 2, 3, 4, 5, 6]
   constellation: [qpsk, 16qam]
-mix: null                    # weighted variants of scenario and channel; see experiment/shipped.yaml
+mix: null                    # weighted variants of scenario and channel; see recipe/observations.yaml
 importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 
 steps: 400

@@ -8,6 +8,7 @@ ROOTS = {
     "model": ["train"],
     "trainer": ["train"],
     "slots": ["train"],
+    "recipe": ["train"],
     "scenario": ["train", "evaluate"],
     "channel": ["train", "evaluate"],
     "fronthaul": ["evaluate"],
@@ -17,7 +18,7 @@ OPTIONS = sorted((path.parent.name, path.stem) for path in CONF_DIR.glob("*/*.ya
 
 def roots_of(group, name):
     if group == "experiment":
-        return ["train" if name == "shipped" or name.startswith("train_") else "evaluate"]
+        return ["train" if name == "shipped" else "evaluate"]
     return ROOTS[group]
 
 
@@ -25,13 +26,22 @@ def roots_of(group, name):
 def test_every_config_composes_and_resolves(group, name):
     for root in roots_of(group, name):
         values = plain(compose(root, [f"{group}={name}"]))
-        assert values.get(group) or group == "experiment"
+        assert values.get(group) or group in ("experiment", "recipe")
         assert values.keys() - plain(compose(root)).keys() <= {"fronthaul"}
 
 
 @pytest.mark.parametrize("name", [name for group, name in OPTIONS if group == "model"])
 def test_every_model_config_builds_an_estimator(name):
     assert callable(instantiate(compose("train", [f"model={name}"]).model).forward)
+
+
+def test_the_released_name_of_the_shipped_training_is_a_recipe():
+    old, new = (
+        plain(compose("train", [name, "output_dir=a"]))
+        for name in ("experiment=shipped", "recipe=observations")
+    )
+    assert old == new
+    assert old["steps"] == 2400
 
 
 def test_the_default_scenario_is_the_same_in_the_config_and_in_python():

@@ -2,11 +2,9 @@
 
 import functools
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded_admm.command_line import tolerant_hydra, with_paths_quoted
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.loading import import_modules
 
@@ -35,33 +34,13 @@ def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | N
             import_modules(plain(config.get("imports", [])))
             return task(config)
 
-    with plain_errors():
-        _check_encodings(command_line[1:] if argv is None else argv)
+    arguments = with_paths_quoted(command_line[1:] if argv is None else argv)
     try:
-        if argv is not None:
-            sys.argv = [command_line[0], *argv]  # Hydra takes its arguments from nowhere else
-        hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
+        sys.argv = [command_line[0], *arguments]  # Hydra takes its arguments from nowhere else
+        with tolerant_hydra():
+            hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
     finally:
         sys.argv = command_line
-
-
-def _check_encodings(arguments: list[str]) -> None:
-    """Hydra crashes on all but UTF-8, and misses `# @package` behind a byte-order mark."""
-    words = [word for argument in arguments for word in argument.split("=", 1)]
-    flags = ("--config-dir", "-cd", "--config-path", "-cp")
-    roots = [CONF_DIR, *(Path(word) for flag, word in pairwise(words) if flag in flags)]
-    choices = (re.fullmatch(r"\+*([\w/]+)=([\w./-]{1,200})", argument) for argument in arguments)
-    names = [f"{m[1]}/{m[2].removesuffix('.yaml')}.yaml" for m in choices if m]
-    for path in filter(Path.is_file, (root / name for root in roots for name in names)):
-        try:
-            hidden_header = re.match("\ufeff\\s*#\\s*@package", path.read_text(encoding="utf-8"))
-        except UnicodeDecodeError:
-            raise ValueError(f"{path} is not UTF-8. Save it as UTF-8.") from None
-        if hidden_header:
-            raise ValueError(
-                f"{path} starts with a byte-order mark, which hides its @package line from Hydra. "
-                "Save it as UTF-8 without one."
-            )
 
 
 @contextmanager
@@ -78,8 +57,8 @@ def plain_errors() -> Iterator[None]:
 
 def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
     """The config that a command would get, without running the command."""
-    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-        return hydra.compose(config_name, list(overrides))
+    with tolerant_hydra(), hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        return hydra.compose(config_name, with_paths_quoted(list(overrides)))
 
 
 def instantiate(node: Any, **overrides: Any) -> Any:

@@ -109,3 +109,16 @@ def test_bad_input_gets_one_line_and_exit_code_two(tmp_path, capsys, arguments, 
         cli.main(["train", f"output_dir={tmp_path}", *arguments])
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_a_directory_with_any_name_takes_a_training_and_its_evaluation(tiny, tmp_path, capsys):
+    directory = tmp_path / "lr=0.1, [b] (2)"
+    cli.main(["train", *tiny, "model.layers=2", "steps=2", f"output_dir={directory}"])
+    assert list((directory / "tensorboard").iterdir())
+    checkpoint = f"checkpoint={directory}/checkpoints/last.ckpt"
+    small = ["experiment=depth", "drops=2", "study.adc_bits=[1]"]
+    cli.main(["evaluate", *small, checkpoint, f"output_dir={directory}/a,b"])
+    assert (directory / "a,b/results.csv").exists()
+    with pytest.raises(SystemExit):
+        cli.main(["train", "experiment=paper", f"output_dir={tmp_path}"])
+    assert "is an evaluation" in capsys.readouterr().err

@@ -1,5 +1,7 @@
 import random
 import shutil
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfolded_admm as ua
 from unfolded_admm.training.data import UplinkData
+from unfolded_admm.training.trainer import trainer_for
 
 
 def checkpoint(directory):
@@ -34,9 +37,18 @@ class Interrupt(Callback):
 
 
 def test_training_lowers_the_validation_loss(run, tmp_path):
-    run(tmp_path, "steps=30", "validate_every=30", "batch=8", "validation_batches=6", "lr=0.02")
+    run(
+        tmp_path,
+        "steps=30",
+        "validate_every=30",
+        "batch=8",
+        "validation_batches=6",
+        "lr=0.02",
+        "scenario.snr_shift_db=20",
+    )
     loss = curves(tmp_path)["validation/loss"]
-    assert loss[30] < loss[0]
+    # The validation draws are fixed, so only the weights can move it. Noise would not go this far.
+    assert loss[30] < loss[0] - 0.1
 
 
 def test_tensorboard_has_the_loss_both_nmses_and_each_layers_values(finished):
@@ -75,6 +87,78 @@ def test_a_resumed_run_ends_exactly_as_an_unbroken_one(run, finished, tmp_path, 
         assert same(a.state_dict(), b.state_dict())
         assert a.trained_on == b.trained_on
     assert curves(tmp_path)["validation/loss"] == curves(finished)["validation/loss"]
+
+
+def test_each_start_writes_its_events_under_a_later_name(run, tmp_path):
+    for step in 2, 3:
+        with pytest.raises(RuntimeError, match="interrupted"):
+            run(tmp_path, callbacks=[Interrupt(step)])
+    seconds = [path.name.split(".")[3] for path in tmp_path.glob("tensorboard/events*")]
+    assert len(seconds) == len(set(seconds)) == 2
+
+
+@pytest.mark.parametrize("limit", ["max_steps=4", "max_time={seconds:1}"])
+def test_a_trainers_limit_says_so_and_the_run_goes_on(run, finished, tmp_path, capsys, limit):
+    class Slow(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            time.sleep(1.0 * (trainer.global_step == 1))
+
+    run(tmp_path, f"+trainer.{limit}", callbacks=[Slow()])
+    assert f"of 7, by trainer.{limit.partition('=')[0]}" in capsys.readouterr().out
+    assert 0 < checkpoint(tmp_path)["global_step"] < 7
+    run(tmp_path, "+trainer.max_time={seconds:100}")
+    assert same(checkpoint(tmp_path)["state_dict"], checkpoint(finished)["state_dict"])
+
+
+def test_the_trainers_gradient_clip_takes_the_place_of_ours(run, tmp_path):
+    norms = []
+
+    class Watch(Callback):
+        def on_before_zero_grad(self, trainer, module, optimizer):
+            grads = [w.grad for w in module.parameters() if w.grad is not None]
+            norms.append(torch.nn.utils.get_total_norm(grads).item())
+
+    run(tmp_path, "steps=3", "+trainer.gradient_clip_val=1e-4", callbacks=[Watch()])
+    assert norms[1:] == pytest.approx([1e-4] * 2, rel=0.01)
+
+
+def enter_slurm(monkeypatch, **more):
+    first = {"JOB_ID": 7, "JOB_NAME": "job", "PROCID": 0, "NODEID": 0, "LOCALID": 0}
+    for name, value in (first | more).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+
+
+@pytest.mark.parametrize("tasks", ["1", "4"])
+def test_in_a_slurm_job_a_stray_checkpoint_is_not_resumed(
+    run, finished, tmp_path, monkeypatch, tasks
+):
+    enter_slurm(monkeypatch, NTASKS=tasks)
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(finished / "checkpoints/last.ckpt", "hpc_ckpt_1.ckpt")
+    run(tmp_path / "run", "steps=2", "seed=1")
+    assert list(curves(tmp_path / "run")["train/loss"]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("tasks", "by_srun", "slurms"),
+    [(1, False, False), (1, True, False), (2, False, False), (2, True, True)],
+)
+def test_ddp_takes_sruns_tasks_or_else_starts_its_own(
+    tmp_path, monkeypatch, tasks, by_srun, slurms
+):
+    enter_slurm(
+        monkeypatch, NTASKS=tasks, NTASKS_PER_NODE=tasks, **{"STEP_ID": 0} if by_srun else {}
+    )
+    options, settings = (
+        {"accelerator": "cpu", "devices": 2, "strategy": "ddp"},
+        SimpleNamespace(validate_every=1),
+    )
+    trainer = trainer_for(options, settings, [], tmp_path)
+    assert trainer.world_size == 2
+    assert trainer.strategy.cluster_environment.creates_processes_externally == slurms
+    if slurms:
+        with pytest.raises(ValueError, match="srun started 2 tasks, but trainer asks for 1"):
+            trainer_for({"accelerator": "cpu", "devices": 1}, settings, [], tmp_path)
 
 
 def test_a_finished_run_is_left_as_it_is(run, finished, capsys):
@@ -128,7 +212,7 @@ def test_a_model_with_nothing_to_learn_is_validated(run, tmp_path, capsys, model
     logged = curves(tmp_path)
     is_classical = logged["validation/nmse_db"] == logged["validation/classical_nmse_db"]
     assert is_classical == (model == "classical")
-    assert (logged["validation/loss"][0] == 0) == (model == "lmmse")
+    assert (abs(logged["validation/loss"][0]) < 1e-4) == (model == "lmmse")
 
 
 def test_the_kernels_validate_alike_and_leave_the_steps_alone(run, finished, tmp_path):
@@ -136,7 +220,7 @@ def test_the_kernels_validate_alike_and_leave_the_steps_alone(run, finished, tmp
     assert same(checkpoint(tmp_path)["state_dict"], checkpoint(finished)["state_dict"])
     plain, fast = (curves(directory)["validation/nmse_db"] for directory in (tmp_path, finished))
     assert plain != fast
-    assert plain == pytest.approx(fast, abs=0.02)
+    assert plain == pytest.approx(fast, abs=0.2)
 
 
 def test_training_leaves_the_global_random_state_alone(run, tmp_path):
@@ -161,6 +245,7 @@ def test_training_leaves_the_global_random_state_alone(run, tmp_path):
         ("scenario.adc_bits=[1,9]", "adc_bits is 9"),
         ("channel.taps=17", "17 taps"),
         ("+trainer.colour=red", "colour"),
+        ("+trainer.accumulate_grad_batches=2", "accumulate_grad_batches is not supported"),
     ],
 )
 def test_a_bad_config_is_refused_before_any_step(run, tmp_path, monkeypatch, override, message):

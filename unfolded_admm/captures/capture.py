@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unfolded_admm.captures.consistency.fit import symbols_to_test
-from unfolded_admm.captures.levels import decode
+from unfolded_admm.captures.levels import Codes, decode
 from unfolded_admm.phy.observation import Observation
 
 # A chunk's symbols hold about this many values, M (N + K) each, and so do its channels.
@@ -25,7 +25,7 @@ class Capture:
     data_subcarriers: np.ndarray  # zero-based [D]
     constellation: str
     clean_signal: np.ndarray | None  # complex [..., D, N]
-    codes: tuple[float, float] | None  # the lowest code and the step, if samples count the levels
+    codes: Codes | None  # if samples count the levels
     batch_last: bool  # how the file had them
     format: str
 
@@ -102,7 +102,7 @@ class Capture:
 
     def _observe(self, arrays: dict[str, np.ndarray]) -> Observation:
         if self.codes is not None:
-            arrays["samples"] = decode(arrays["samples"], arrays["adc_levels"], *self.codes)
+            arrays["samples"] = decode(arrays["samples"], arrays["adc_levels"], self.codes)
         return Observation(
             **arrays, data_subcarriers=self.data_subcarriers, constellation=self.constellation
         )

@@ -1,6 +1,7 @@
 """ADC levels where a capture omits them, samples that number them, and a simulated ADC."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,32 +34,72 @@ def infer_levels(samples: np.ndarray) -> np.ndarray:
     )
 
 
-def code_range(samples: np.ndarray, levels: np.ndarray) -> tuple[float, float] | None:
-    """The lowest code and the step, if the samples are whole numbers that count the levels.
+def check_shared_by_antennas(samples: np.ndarray) -> None:
+    """Antennas with their own gain controls would pass for one finer ADC."""
+    first = samples[(0,) * (samples.ndim - 2)]
+    own = [_distinct(column) for column in first.T]
+    if all(map(_complete, own)) and max(map(len, own)) < len(_distinct(first)):
+        raise ValueError(
+            "adc_levels is missing, and each antenna shows levels of its own, as behind separate "
+            "gain controls. Divide each antenna's gain out of samples and the channel, or save a "
+            "slot, which takes levels for each antenna."
+        )
+
+
+class Codes(NamedTuple):
+    """A sample is `low` + `step` x its cell, modulo `wrap` for an unsigned two's complement."""
+
+    low: float
+    step: float
+    wrap: int = 0
+
+    def describe(self) -> str:
+        if self.wrap:
+            return "samples holds whole numbers, read as two's complement that was saved unsigned."
+        return (
+            f"samples holds whole numbers, read as codes: {self.low:g} is the first of adc_levels."
+        )
+
+
+def readings(samples: np.ndarray, levels: np.ndarray) -> list[Codes]:
+    """The ways in which the samples, if they are whole numbers, count the levels.
 
     The codes must span all the levels: 0 to Q-1, 1 to Q, -Q/2 to Q/2-1, or ±1, ±3 and so on.
     """
     codes = np.empty(0)
     for parts in _parts(samples):
         if not np.isfinite(parts).all() or (parts % 1).any() or len(codes) > levels.shape[-1]:
-            return None
+            return []
         codes = np.union1d(codes, parts)
-    low, high, steps = codes[0], codes[-1], levels.shape[-1] - 1
-    rows = levels.reshape(-1, steps + 1)
+    low, high, count = codes[0], codes[-1], levels.shape[-1]
+    rows, steps = levels.reshape(-1, count), count - 1
     if np.isin(codes, rows.round()).all() and (np.abs(rows - rows.round()) < 0.01).all():
-        return None  # the levels are in counts too
-    if high - low == steps and low in (0, 1, -(steps + 1) / 2, -steps / 2):
-        return low, 1
-    if high == -low == steps and (codes % 2 == steps % 2).all():
-        return low, 2
-    return None
+        return []  # the levels are in counts too
+    found = []
+    if high - low == steps and low in (0, 1, -count / 2, -steps / 2):
+        found.append(Codes(low, 1))
+    elif high == -low == steps and (codes % 2 == steps % 2).all():
+        found.append(Codes(low, 2))
+    wrap = int(high) + 1
+    if low == 0 and wrap.bit_count() == count.bit_count() == 1 and (wrap > 2 or not found):
+        cells = (codes + count // 2) % wrap
+        found += [Codes(-count / 2, 1, wrap)] * bool(cells.min() == 0 and cells.max() == steps)
+    return found
 
 
-def decode(samples: np.ndarray, levels: np.ndarray, low: float, step: float) -> np.ndarray:
+def likeliest(found: list[Codes], score: Callable[[Codes], float]) -> Codes | None:
+    """0 to Q-1 may be offset binary or two's complement. The second must `score` clearly better."""
+    if len(found) == 2 and score(found[1]) > 1.2 * score(found[0]) + 15:
+        return found[1]
+    return found[0] if found else None
+
+
+def decode(samples: np.ndarray, levels: np.ndarray, codes: Codes) -> np.ndarray:
     """Codes [..., M, N] as the levels [..., Q] that they count."""
+    cells = (((part - codes.low) / codes.step).astype(int) for part in (samples.real, samples.imag))
     real, imag = (
-        np.take_along_axis(levels[..., None, :], ((part - low) / step).astype(int), -1)
-        for part in (samples.real, samples.imag)
+        np.take_along_axis(levels[..., None, :], cell % (codes.wrap or MAX_LEVELS), -1)
+        for cell in cells
     )
     return real + 1j * imag
 

@@ -1,11 +1,34 @@
-"""Notice a cyclic prefix that was left on the samples."""
+"""Notice rows that are not one DFT window: a prefix left on, a stream, or a part of the bins."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from unfolded_admm.captures.bins import least_dft_size
 from unfolded_admm.captures.capture import Capture
 from unfolded_admm.captures.consistency.fit import explained
+
+_CUT = "Cut it into symbols [S, M, N], or describe its bursts with --frame FILE."
+
+
+def check_whole_grid(values: dict[str, np.ndarray], bins: np.ndarray) -> None:
+    """Name two reasons for which the shapes fit in no way."""
+    samples, used = values["samples"], bins.sum() if bins.dtype == bool else len(bins)
+    if "response" not in values or values["response"].ndim < 2:
+        return
+    size = values["response"].shape[max(values["response"].ndim - 3, 0)]
+    if size in samples.shape:
+        return
+    if used <= size < least_dft_size(bins) or size == used:
+        raise ValueError(
+            f"response has {size} subcarriers and samples the shape {samples.shape}, so it seems "
+            "to cover the used bins only. Put it on all M bins of the DFT, with 0 elsewhere."
+        ) from None
+    if samples.ndim == 2 and max(samples.shape) >= 2 * size:
+        raise ValueError(
+            f"samples {samples.shape} is far longer than the {size} subcarriers of response, so "
+            f"it seems to be a stream. {_CUT}"
+        ) from None
 
 
 def check_rows(arrays: dict[str, np.ndarray], bins: np.ndarray, prefix: int | None) -> bool:
@@ -19,8 +42,14 @@ def check_rows(arrays: dict[str, np.ndarray], bins: np.ndarray, prefix: int | No
         sizes["the mask data_subcarriers"] = len(bins)
     for name, size in sizes.items():
         if size != rows - (prefix or 0):
-            cure = "Give a value for every DFT bin"
-            if len(set(sizes.values())) == 1 and size <= rows:
+            cure = "If those are the used bins only, give a value for every DFT bin"
+            if rows >= 2 * size and arrays["samples"].ndim == 2 and size != len(bins):
+                cure = f"It seems to be a stream. {_CUT[:-1]}"
+            elif (
+                len(set(sizes.values())) == 1
+                and size <= rows
+                and (bins.dtype == bool or size != len(bins))
+            ):
                 cure = (
                     f"If the first {rows - size} are the cyclic prefix, pass "
                     f"--cyclic-prefix {rows - size}. Otherwise give a value for every DFT bin"

@@ -3,12 +3,14 @@
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from unfolded_admm.captures import bins, levels, prefix
 from unfolded_admm.captures.axes import OWN_AXES, arrange
 from unfolded_admm.captures.capture import Capture
+from unfolded_admm.captures.consistency.fit import explained
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.storage.arrays.reading import read_arrays
@@ -28,12 +30,16 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
     _check_variables(values)
     matlab = kind != "npz"
     vector = bins.as_vector(values.pop("data_subcarriers"))
-    arrays, batch_last, _ = arrange(values, matlab, bins.least_dft_size(vector), options)
+    try:
+        arrays, batch_last, _ = arrange(values, matlab, bins.least_dft_size(vector), options)
+    except ValueError:
+        prefix.check_whole_grid(values, vector)
+        raise
     rows_confirmed = prefix.check_rows(arrays, vector, options.cyclic_prefix)
     clean_signal, samples = arrays.pop("clean_signal", None), arrays["samples"]
     check_sizes(samples.shape[-2] - (options.cyclic_prefix or 0), *_channel(arrays).shape[-2:])
 
-    codes = None
+    readings = []
     if options.adc_bits is not None:
         samples, arrays["adc_levels"] = levels.simulate_adc(samples, options.adc_bits)
         arrays.pop("adc_thresholds", None)
@@ -43,16 +49,12 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
                 f"adc_levels has {count:,} values, over the limit of {levels.MAX_LEVELS:,}. "
                 "List each level once."
             )
-        codes = levels.code_range(samples, arrays["adc_levels"].real)
+        readings = levels.readings(samples, arrays["adc_levels"].real)
     else:
+        levels.check_shared_by_antennas(samples)
         arrays["adc_levels"] = levels.infer_levels(samples)
-    if codes:
-        warnings.warn(
-            f"samples holds whole numbers, read as codes: {codes[0]:g} is the first of adc_levels.",
-            stacklevel=2,
-        )
 
-    def without(rows: int) -> Capture:
+    def without(rows: int, codes: levels.Codes | None) -> Capture:
         return Capture(
             arrays={**arrays, "samples": samples[..., rows:, :]},
             data_subcarriers=bins.zero_based(
@@ -65,7 +67,11 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
             format=kind,
         )
 
-    capture = replace(without(options.cyclic_prefix or 0), clean_signal=clean_signal)
+    cut = options.cyclic_prefix or 0
+    codes = levels.likeliest(readings, lambda codes: explained(without(cut, codes).excerpt()))
+    if codes:
+        warnings.warn(codes.describe(), stacklevel=2)
+    capture = replace(without(cut, codes), clean_signal=clean_signal)
     if clean_signal is not None and clean_signal.shape[-2] != len(capture.data_subcarriers):
         raise ValueError(
             f"clean_signal has {clean_signal.shape[-2]} rows for {len(capture.data_subcarriers)} "
@@ -73,7 +79,7 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
         )
     capture.validate()
     if options.cyclic_prefix is None and not rows_confirmed:
-        prefix.check_hidden_prefix(capture, without)
+        prefix.check_hidden_prefix(capture, partial(without, codes=codes))
     return capture
 
 

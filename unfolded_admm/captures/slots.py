@@ -1,5 +1,6 @@
 """Slots from a user's file: saved as such, or cut from a stream."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -141,7 +142,7 @@ def _arguments(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any
             a[name] = a[name].ravel()
     told = options.constellation or a.get("constellation", "qpsk")
     if isinstance(told, np.ndarray) and told.dtype.kind in "US":
-        told = ",".join(told.astype(str).ravel())
+        told = ",".join(np.char.strip(told.astype(str)).ravel())
     if isinstance(told, str) and "," in told:
         told = told.split(",")
     a["constellation"] = told.squeeze() if isinstance(told, np.ndarray) else told
@@ -163,12 +164,26 @@ def _slot(y: np.ndarray, arguments: dict[str, Any], adc_bits: int | None) -> Slo
             if len(np.unique(y[..., 0].real)) <= _MOST_COARSE_VALUES:
                 raise
             adc_bits = MAX_BITS
-    elif adc_bits is None and (codes := levels.code_range(each, a["adc_levels"].real)):
-        rows = np.broadcast_to(
-            a["adc_levels"], (*y.shape[:-3], antennas, a["adc_levels"].shape[-1])
+    elif adc_bits is None and (readings := levels.readings(each, a["adc_levels"].real)):
+        rows = np.broadcast_to(a["adc_levels"], (*each.shape[:-2], a["adc_levels"].shape[-1]))
+        codes = levels.likeliest(
+            readings, lambda codes: _shape_of(levels.decode(each, rows, codes))
         )
-        each = levels.decode(each, rows, *codes)
+        assert codes is not None
+        if codes.wrap:
+            warnings.warn(codes.describe(), stacklevel=2)
+        each = levels.decode(each, rows, codes)
     if adc_bits is not None:
         each, a["adc_levels"] = levels.simulate_adc(each, adc_bits)
         a.pop("adc_thresholds", None)
     return Slot(np.moveaxis(each, -3, -1), **a)
+
+
+def _shape_of(each: np.ndarray) -> float:
+    """How much likelier than white noise the spectra of [..., S, M] are, in nats.
+
+    A wrong reading of the codes smears the guard bands and the channel's fades.
+    """
+    power = np.mean(abs(np.fft.fft(each)) ** 2, -2) + 1e-300
+    nats = -np.log(power / power.mean(-1, keepdims=True)).sum() * each.shape[-2]
+    return float(max(nats - 0.5 * power.size, 0))  # chance gives half a nat a bin

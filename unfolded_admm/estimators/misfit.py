@@ -2,9 +2,9 @@
 
 import warnings
 
-import torch
 from torch import Tensor
 
+from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
@@ -25,8 +25,8 @@ def misfits(distortion: Tensor, constellation: Constellation | PerUser) -> Tenso
 
 def warn_of_misfits(distortion: Tensor, observation: Observation | Slot) -> None:
     """The text leaves out values that vary from call to call, so that Python shows it once."""
-    if type(distortion) is not Tensor or distortion.is_meta or torch.compiler.is_compiling():
-        return  # a traced or fake tensor has no values
+    if not has_values(distortion):
+        return
     count, causes = distortion.shape[-1], "a frequency offset, a wrong channel, "
     if isinstance(observation, Slot):
         named, causes = observation.frame.constellation, "wrong pilots, "

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 from torch import nn
 
 from unfolded_admm.estimators.switch import kernels, kernels_fit
+from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.slot import Slot
 
 NAMES = (
     "benchmark",
@@ -55,6 +57,8 @@ class Estimator(nn.Module):
 
     def kernels_for(self, given: Any) -> AbstractContextManager[None]:
         """Inside it, blocks give way to their kernels if `compiled` is set and the input allows."""
-        fields = vars(given).values() if hasattr(given, "samples") else ()
-        inputs = chain(fields, vars(getattr(given, "frame", self)).values(), self.parameters())
-        return kernels(self.compiled and bool(fields) and kernels_fit(given.samples, inputs))
+        if not (self.compiled and isinstance(given, Observation | Slot)):
+            return kernels(False)
+        like = given.cells  # which has a changed observation checked again
+        frame = vars(given.frame).values() if isinstance(given, Slot) else ()
+        return kernels(kernels_fit(like, chain(vars(given).values(), frame, self.parameters())))

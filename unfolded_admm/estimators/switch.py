@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy.checks import has_values
+
 Block = TypeVar("Block", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
@@ -36,7 +38,7 @@ def twinned(block: Block) -> Block:
 
 def kernels_fit(like: Tensor, inputs: Iterable[Any]) -> bool:
     """Kernels need values on a CPU, and give no gradient."""
-    if type(like) is not Tensor or not like.is_cpu or torch.compiler.is_compiling():
+    if type(like) is not Tensor or not like.is_cpu or not has_values(like):
         return False
     return not (torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in inputs))
 

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import torch
-from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig
 from tqdm import tqdm
 
 from unfolded_admm import configuration
+from unfolded_admm.command_line import path_override
 from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
 from unfolded_admm.evaluation.study import Block, Measurements, Setting, Study
 from unfolded_admm.evaluation.table import write_results
@@ -118,8 +118,7 @@ def _store(
                 directory.store(block, measurements)
                 bar.update(block.drops)
     except KeyboardInterrupt:
-        path = QuotedString(str(directory.path), Quote.double).with_quotes()
-        where = shlex.quote(f"output_dir={path}")
+        where = shlex.quote(path_override("output_dir", directory.path))
         print(f"Interrupted. To resume, repeat the command with {where}", file=sys.stderr)
         raise SystemExit(130) from None
     except Exception:

@@ -99,7 +99,7 @@ class Distribution:
 
     def add(self, values_db: ArrayLike, weight: ArrayLike = 1.0) -> "Distribution":
         values = np.where(np.isnan(values_db), math.inf, values_db)
-        self.worst = max(self.worst, float(values.max()))
+        self.worst = max(self.worst, float(values.max(initial=-math.inf)))
         self.non_finite += int((values == math.inf).sum())
         lowest, highest = self._VALUES_DB[[0, -1]]
         cells = np.rint(100 * (values.clip(lowest, highest) - lowest)).astype(int)
@@ -113,4 +113,4 @@ class Distribution:
 
     def median(self) -> float:
         values, probability = self.cumulative()
-        return float(values[np.searchsorted(probability, 0.5)])
+        return float(values[np.searchsorted(probability, 0.5)]) if len(values) else math.nan

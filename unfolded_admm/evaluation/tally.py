@@ -35,14 +35,15 @@ class Tally:
 
     def add(self, error: np.ndarray, sample: Sample) -> None:
         self.nmse.add(error, sample.energy, sample.weight, sample.controls)
-        self.per_drop.add(_ratio_db(error, sample.energy), sample.weight)
+        own = _defined(error, sample.energy)
+        self.per_drop.add(_ratio_db(error, sample.energy)[own], sample.weight[own])
 
     def count(self, name: str, wrong: np.ndarray, of: np.ndarray | float, sample: Sample) -> None:
         self.rates.setdefault(name, Ratio()).add(wrong, of, sample.weight)
 
     def compare(self, name: str, error: np.ndarray, theirs: np.ndarray, sample: Sample) -> None:
         self.gains.setdefault(name, Ratio()).add(theirs, error, sample.weight, sample.controls)
-        worst = float(_ratio_db(error, theirs).max())
+        worst = float(_ratio_db(error, theirs)[_defined(error, theirs)].max(initial=-math.inf))
         self.worst_excess_db[name] = max(self.worst_excess_db.get(name, -math.inf), worst)
 
     def row(self) -> Row:
@@ -105,6 +106,11 @@ def tally_blocks(
                     if (other := rows.get(chain.beside(point))) is not None:
                         tally.count(f"over_{chain}", ber[index], ber[other], sample)
     return list(tallies.values())
+
+
+def _defined(error: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """A drop in which no user is heard has no NMSE of its own. A failure in it still counts."""
+    return (reference != 0) | ~np.isfinite(error)
 
 
 def _ratio_db(error: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -46,6 +46,15 @@ def check_flag(name: str, value: object) -> None:
         raise ValueError(f"{name} is {value!r}. Use true or false.")
 
 
+def has_values(tensor: Tensor) -> bool:
+    """False while a graph is traced, as by `torch.export`. Checks of values are then left out."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+def anywhere(condition: Tensor) -> bool:
+    return has_values(condition) and bool(condition.any())
+
+
 def numeric(name: str, value: Any) -> Tensor:
     """Any array or number as a tensor of its own type."""
     if isinstance(value, Tensor):
@@ -76,7 +85,7 @@ def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.
         )
     tensor = tensor.to(device=device, dtype=dtype)
     parts = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-    if not all(math.isfinite(end) for end in parts.detach().aminmax()):
+    if has_values(parts) and not all(math.isfinite(end) for end in parts.detach().aminmax()):
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise ValueError(
             f"{name} holds {tensor[where].item()} at index {where}. Remove NaN and infinity."
@@ -85,7 +94,7 @@ def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.
 
 
 def non_negative(name: str, value: Tensor) -> Tensor:
-    if (value < 0).any():
+    if anywhere(value < 0):
         raise ValueError(
             f"{name} is {value.min().item():g} but cannot be negative. "
             "If it is in dB, pass 10 ** (value / 10)."
@@ -95,6 +104,8 @@ def non_negative(name: str, value: Tensor) -> Tensor:
 
 def data_bins(value: Any, dft_size: int, device: torch.device) -> Tensor:
     """Indices or a mask as zero-based bins [D], in the order given."""
+    if torch.compiler.is_compiling() and isinstance(value, np.ndarray) and value.dtype == bool:
+        value = np.flatnonzero(value)  # a graph cannot count a mask
     bins = numeric("data_subcarriers", value).to(device)
     if bins.ndim != 1 or (bins.dtype == torch.bool and len(bins) != dft_size):
         raise ValueError(
@@ -103,18 +114,18 @@ def data_bins(value: Any, dft_size: int, device: torch.device) -> Tensor:
         )
     if bins.dtype == torch.bool:
         bins = bins.nonzero()[:, 0]
-    if bins.is_complex() or (bins.is_floating_point() and (bins != bins.round()).any()):
+    if bins.is_complex() or (bins.is_floating_point() and anywhere(bins != bins.round())):
         raise ValueError("data_subcarriers holds values that are not whole. Pass DFT bin numbers.")
     if len(bins) == 0:
         raise ValueError("data_subcarriers is empty. Name at least one bin.")
     bins = bins.double()
-    if (outside := (bins < -dft_size) | (bins >= dft_size)).any():
+    if anywhere(outside := (bins < -dft_size) | (bins >= dft_size)):
         raise ValueError(
             f"data_subcarriers holds {bins[outside][0].item():g}, but samples has {dft_size} rows. "
             f"Bins are zero-based, 0 to {dft_size - 1}; negative ones count back from DC."
         )
     bins = bins.long() % dft_size
-    if (counts := bins.bincount()).max() > 1:
+    if has_values(bins) and (counts := bins.bincount()).max() > 1:
         raise ValueError(
             f"data_subcarriers names bin {counts.argmax().item()} more than once. "
             "List each bin once, or pass a mask of type bool."
@@ -123,7 +134,7 @@ def data_bins(value: Any, dft_size: int, device: torch.device) -> Tensor:
 
 
 def check_adc(levels: Tensor, thresholds: Tensor) -> None:
-    if levels.shape[-1] < 2 or (levels.diff() <= 0).any():
+    if levels.shape[-1] < 2 or anywhere(levels.diff() <= 0):
         raise ValueError(
             f"adc_levels must hold two or more values in ascending order, but has {_row(levels)}. "
             "Sort them, and list each once."
@@ -134,7 +145,7 @@ def check_adc(levels: Tensor, thresholds: Tensor) -> None:
             f"Pass the {levels.shape[-1] - 1} finite thresholds between them."
         )
     astray = (thresholds < levels[..., :-1]) | (thresholds > levels[..., 1:])
-    if astray.any() or (thresholds.diff() <= 0).any():
+    if anywhere(astray) or anywhere(thresholds.diff() <= 0):
         raise ValueError(
             f"adc_thresholds {_row(thresholds)} do not ascend between adc_levels {_row(levels)}. "
             "Give both in the units of samples."
@@ -152,19 +163,20 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     # Enough slack for printed digits, too little for a wrong scale or an analogue signal.
     slack = torch.minimum(0.25 * levels.diff().amin(-1), 0.01 * levels.abs().amax(-1))
     miss = (parts - exact).detach().abs_()
-    if (astray := miss.amax(-1) > slack).any():
+    if anywhere(astray := miss.amax(-1) > slack):
         row = tuple(astray.nonzero()[0].tolist())
         value = parts[row][miss[row].argmax()].item()
         raise ValueError(
             f"samples holds {value:.6g}, which is none of adc_levels "
-            f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units."
+            f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units. "
+            "Only a Slot can have other levels for each antenna."
         )
     return torch.view_as_complex(exact.reshape(shape)), cells.reshape(shape)
 
 
 def _cells_of(parts: Tensor, edges: Tensor) -> Tensor:
     """How many of the `edges` [..., Q-1] lie below each of the `parts` [..., n]."""
-    if edges.shape[-1] > 15 or not parts.is_cpu:
+    if edges.shape[-1] > 15 or not parts.is_cpu or not has_values(parts):
         return torch.searchsorted(edges.contiguous(), parts, out_int32=True)
     # Counting is several times as fast as a search among so few.
     above = parts.numpy()[..., None, :] > edges.numpy(force=True)[..., None]

@@ -89,7 +89,7 @@ class Link:
         """A copy, unchecked, with `function(field, its batch rank)` for each batched field."""
         result = copy.copy(self)
         for name, shape in self._batch_shapes().items():
-            setattr(result, name, function(getattr(self, name), len(shape)))
+            vars(result)[name] = function(getattr(self, name), len(shape))
         return result
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
@@ -109,7 +109,7 @@ class Link:
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
         result = self.map(lambda field, _: field.to(device))
-        result.data_subcarriers = self.data_subcarriers.to(device)
+        vars(result)["data_subcarriers"] = self.data_subcarriers.to(device)
         return result
 
     def __repr__(self) -> str:

@@ -1,7 +1,9 @@
 """What an access point knows about an OFDM symbol, and what it makes of it."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -18,6 +20,7 @@ class Observation(Link):
     """The ADC output of an access point, with its channel and its link's constants.
 
     Batch axes `...` broadcast. Everything takes the device and the precision of `samples`.
+    After a field is set, or `samples` is changed in place, all is checked again at the next use.
 
     Args:
         samples: complex [..., M, N], the ADC output without the cyclic prefix.
@@ -78,20 +81,62 @@ class Observation(Link):
             if adc_thresholds is None
             else real("adc_thresholds", adc_thresholds, "Q")
         )
-        checks.common_batch(self._batch_shapes())
+        checks.common_batch(shapes := super()._batch_shapes())
+        self._warn_of_antennas_as_batch(shapes)
         checks.check_adc(self.adc_levels, self.adc_thresholds)
         self.samples, self._cells = checks.snap_to_levels(self.samples, self.adc_levels)
+        vars(self).update(_own_thresholds=adc_thresholds is not None, _checked=self._versions())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self).update({name: value, "_checked": None})
+        if name == "adc_thresholds":
+            vars(self)["_own_thresholds"] = True
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> Self:
+        self._refresh()
+        result = super().map(function)
+        vars(result)["_checked"] = result._versions()
+        return result
 
     @property
     def link(self) -> Link:
         """What the central unit knows too: everything but the samples."""
+        self._refresh()
         return Link(**{field.name: getattr(self, field.name) for field in fields(Link)})
 
     @property
     def cells(self) -> Tensor:
         """The ADC cell, 0 to Q-1, of each real and imaginary part: int [..., M, N, 2]."""
+        self._refresh()
         assert self._cells is not None
         return self._cells
+
+    def _batch_shapes(self) -> dict[str, tuple[int, ...]]:
+        self._refresh()
+        return super()._batch_shapes()
+
+    def _versions(self) -> list[int]:
+        return [0 if t.is_inference() else t._version for t in (self.samples, self.adc_levels)]
+
+    def _refresh(self) -> None:
+        state = vars(self)
+        if state["_checked"] is None or state["_checked"] != self._versions():
+            known = {f.name: state[f.name] for f in fields(Link) if f.name != "dft_size"}
+            known |= {} if state["_own_thresholds"] else {"adc_thresholds": None}
+            state.update(vars(Observation(self.samples, **known)))
+
+    def _warn_of_antennas_as_batch(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        sizes = {name: shape[-1] for name, shape in shapes.items() if shape and shape[-1] > 1}
+        if (
+            sizes.keys() <= {"noise_power", "adc_levels", "adc_thresholds"}
+            and self.antennas in sizes.values()
+        ):
+            warnings.warn(
+                f"{next(iter(sizes))} has as many entries as there are antennas, but that axis is "
+                "a batch axis here: an Observation's antennas share their noise and their ADC. "
+                "Pass one value, or use a Slot, which takes one for each antenna.",
+                stacklevel=3,
+            )
 
     def _check_sizes(self) -> None:
         rows, antennas = self.samples.shape[-2:]
@@ -112,7 +157,8 @@ class Observation(Link):
                 cure = (
                     f"If the first {extra} are the cyclic prefix, pass samples[..., {extra}:, :]."
                     if 0 < extra <= rows // 4
-                    else "Give a value for every DFT bin, on the axis before antennas or users."
+                    else "If that is the used bins only, put them on all M bins, with 0 elsewhere. "
+                    "If samples is a stream, cut it into symbols [S, M, N]."
                 )
                 raise ValueError(
                     f"samples has {rows} rows but {label} has {rows - extra} subcarriers. {cure}"
@@ -126,8 +172,8 @@ class Observation(Link):
                 f"pilots has {self.pilots.shape[-1]} columns but the channel has {self.users} "
                 "users. Give one column a user, or one column for all."
             )
-        clashes = self.pilots[..., self.data_subcarriers, :].nonzero()
-        if len(clashes):
+        if checks.anywhere(on_data := self.pilots[..., self.data_subcarriers, :] != 0):
+            clashes = on_data.nonzero()
             raise ValueError(
                 f"pilots is not zero on bin {self.data_subcarriers[clashes[0, -2]].item()}, which "
                 "data_subcarriers names. A bin carries data or pilots; bins are zero-based."

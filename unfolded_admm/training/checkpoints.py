@@ -56,7 +56,7 @@ class RunFiles(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
         step, settings = trainer.global_step, module.settings
-        due = step == 1 or step % settings.checkpoint_every == 0
+        due = step in (1, trainer.max_steps) or step % settings.checkpoint_every == 0
         # A run that resumed between a step and its validation would skip that validation.
         if due and not settings.validates_after(step):
             self._save(trainer, module)

@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from unfolded_admm import configuration
+from unfolded_admm.command_line import path_override
 from unfolded_admm.training.run import say, train
 
 # Overrides that an evaluation takes too: the channel's, and the scenario's that are not choices.
@@ -27,17 +28,19 @@ def _task(config: DictConfig) -> None:
         raise ValueError(
             f"init brings its own architecture, so {changes[0]} cannot apply. Drop one."
         )
+    if "study" in config:
+        raise ValueError("This experiment is an evaluation. Give it to evaluate.py.")
     try:
         model = train(config, directory)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into the second
         kept = [text for text in overrides if not text.startswith("output_dir=")]
-        resume = _command("train", *kept, _path_override("output_dir", directory))
+        resume = _command("train", *kept, path_override("output_dir", directory))
         say(f"\nInterrupted. To resume, run\n  {resume}")
         raise SystemExit(130) from None
     if model is not None:
         say(f"Model: {model}\nCurves: tensorboard --logdir {shlex.quote(str(directory))}")
         setting = [text for text in overrides if _FIXED_SETTING.match(text)]
-        evaluate = _command("evaluate", _path_override("checkpoint", model), *setting)
+        evaluate = _command("evaluate", path_override("checkpoint", model), *setting)
         say(f"To evaluate it, run\n  {evaluate}")
 
 
@@ -47,12 +50,3 @@ def _command(name: str, *arguments: str) -> str:
     if script.name == "train.py":
         return shlex.join(["python", str(script.with_name(f"{name}.py")), *arguments])
     return shlex.join(["unfolded-admm", name, *arguments])
-
-
-def _path_override(key: str, path: Path) -> str:
-    """`key=path`, quoted where Hydra's grammar would read more than text in it."""
-    text = str(path)
-    if re.fullmatch(r"[\w/.-]+", text, re.ASCII):
-        return f"{key}={text}"
-    escaped = re.sub(r'(\\*)("|\$\{)', r"\1\1\\\2", text)
-    return f'{key}="{escaped}"'

@@ -55,13 +55,21 @@ class EstimatorTraining(LightningModule):
         )
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def configure_gradient_clipping(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
-        norm = nn.utils.clip_grad_norm_(self.estimator.parameters(), self.settings.gradient_clip)
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        """The trainer's `gradient_clip_val` takes the place of `gradient_clip`."""
+        weights = list(self.estimator.parameters())
+        norm = nn.utils.get_total_norm([w.grad for w in weights if w.grad is not None])
         self.gradient_norm = norm.item()
         if not math.isfinite(self.gradient_norm):
             # Adam passes over weights without a gradient. All DDP ranks see the same norm.
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
+        elif gradient_clip_val is None:
+            nn.utils.clip_grads_with_norm_(weights, self.settings.gradient_clip, norm)
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_train_batch_end(self, *args: Any) -> None:
         if self.global_step == self.settings.steps:
@@ -110,6 +118,7 @@ class EstimatorTraining(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint[CHECKPOINT_KEY]
         self.best, self.skipped_steps = ours["best"], ours["skipped_steps"]
+        checkpoint.get("callbacks", {}).pop("Timer", None)  # max_time counts from this start
         if ours["version"] == 1:
             migrate_optimizer(checkpoint, self.estimator)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,26 +10,27 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
+from unfolded_admm.command_line import path_override
 from unfolded_admm.configuration import instantiate, plain
 from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
-from unfolded_admm.training.checkpoints import AtomicCheckpointIO, RunFiles
+from unfolded_admm.training.checkpoints import RunFiles
 from unfolded_admm.training.data import UplinkData
 from unfolded_admm.training.migration import ADDED_TO_RECIPE
 from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
 from unfolded_admm.training.settings import Settings, SlotSettings
+from unfolded_admm.training.trainer import trainer_for
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
 _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
@@ -43,7 +45,9 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
     mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
     files = RunFiles(directory)
     with _quiet_lightning(), _no_denormals():
-        trainer = _trainer(values["trainer"], settings, [Progress(), files, *callbacks])
+        trainer = trainer_for(
+            values["trainer"], settings, [Progress(), files, *callbacks], directory
+        )
         recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
         recipe["processes"] = trainer.world_size
         earlier, recipe = files.earlier_run(recipe)
@@ -54,6 +58,7 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         if done < settings.steps:
             _ = data.validation  # a channel that does not fit the scenario fails here
         # What a killed run logged after its last checkpoint is about to be logged again.
+        _wait_for_a_later_name(directory / "tensorboard")
         trainer.logger = TensorBoardLogger(
             directory, "tensorboard", "", default_hp_metric=False, purge_step=done and done + 1
         )
@@ -71,6 +76,19 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         else:
             say(f"The training in {directory} has already finished.")
             module.on_load_checkpoint(earlier)
+    if done < settings.steps and trainer.global_step < settings.steps:
+        limits = [
+            f"trainer.{k}={v}"
+            for k, v in values["trainer"].items()
+            if k.startswith(("max_", "limit_"))
+        ]
+        say(
+            f"Stopped after step {trainer.global_step} of {settings.steps}, by "
+            f"{' or '.join(limits) or 'the trainer'}. To go on, repeat the command with "
+            f"{path_override('output_dir', directory)}, and without a limit on the steps."
+        )
+        if not files.model.exists():
+            return None
     _conclude(module)
     return files.model
 
@@ -109,24 +127,11 @@ def _slot_settings(values: Any, estimator: nn.Module) -> SlotSettings | None:
         raise ValueError(f"slots is malformed: {error}. See conf/slots/default.yaml.") from None
 
 
-def _trainer(options: dict[str, Any], settings: Settings, callbacks: list[Callback]) -> Trainer:
-    try:
-        return Trainer(
-            **options,
-            max_epochs=1,
-            val_check_interval=settings.validate_every,
-            num_sanity_val_steps=-1,  # a whole validation, so that fine-tuning never ends worse
-            inference_mode=False,
-            use_distributed_sampler=False,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            callbacks=callbacks,
-            plugins=[AtomicCheckpointIO()],
-        )
-    except (MisconfigurationException, TypeError) as error:
-        raise ValueError(f"trainer {options} cannot be used here: {error}") from None
+def _wait_for_a_later_name(directory: Path) -> None:
+    """TensorBoard reads event files by name, which orders them only to the second."""
+    seconds = [path.name.split(".")[3] for path in directory.glob("events.out.tfevents.*.*")]
+    newest = max((int(second) for second in seconds if second.isdigit()), default=0)
+    time.sleep(min(max(newest + 1.01 - time.time(), 0), 1.01))
 
 
 def _conclude(module: EstimatorTraining) -> None:

@@ -67,7 +67,8 @@ def check_consistency(observation: Observation | Slot) -> list[str]:
         symptom += " noise_power and the ADC predict."
         advice = (
             "Check that the channel belongs to these symbols, that pilots holds every pilot, "
-            "and that channel_error is given if the channel is an estimate."
+            "that channel_error is given if the channel is an estimate, and that samples is cut "
+            "into symbols and is no stream."
         )
     causes = scale_causes(seen, replicas[:2], shape, spread)
     if not causes:

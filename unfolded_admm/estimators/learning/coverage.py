@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import NAMES, constellations_of
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.slot import Slot
@@ -66,8 +67,8 @@ def union(a: Coverage | None, b: Coverage | None) -> Coverage | None:
 def warn_if_outside(trained_on: Coverage, link: Link | Slot) -> None:
     """The text leaves out values that vary by drop, so that Python shows it once."""
     values = link.samples if isinstance(link, Slot) else link.channel
-    if type(values) is not torch.Tensor or values.is_meta:
-        return  # a traced or fake tensor has no values
+    if not has_values(values):
+        return
     seen, kind = coverage(link), "slot" if isinstance(link, Slot) else "observation"
     if isinstance(link, Slot):
         seen, trained_on = seen["slots"], trained_on.get("slots", {})

@@ -13,6 +13,7 @@ import numpy as np
 from unfolded_admm.storage.arrays.variable import (
     Variable,
     check_variable_count,
+    item_size,
     matlab_object,
     struct,
     unreadable,
@@ -56,8 +57,9 @@ def _variable(group: h5py.Group, name: str) -> Variable:
     if node.attrs.get("MATLAB_empty", 0) or node.shape is None:
         return Variable(name, 0, lambda: np.empty(0))
     # HDF5 unpacks a chunk whole, however little of it the array uses.
+    size = 4 if _class(node) == "char" else item_size(node.dtype)
     count = max(math.prod(node.shape), math.prod(node.chunks or ()))
-    return Variable(name, count * node.dtype.itemsize, partial(_read, node))
+    return Variable(name, count * size, partial(_read, node))
 
 
 def _class(node: h5py.HLObject) -> str:
@@ -68,7 +70,8 @@ def _class(node: h5py.HLObject) -> str:
 def _read(node: h5py.Dataset) -> np.ndarray:
     values = np.asarray(node[()])
     if _class(node) == "char":
-        return np.array(values.astype("<u2").tobytes().decode("utf-16-le"))
+        rows = values.T.reshape(-1, len(np.atleast_1d(values))).astype("<u2")
+        return np.array([row.tobytes().decode("utf-16-le") for row in rows])
     return (values.astype(bool) if _class(node) == "logical" else values).T
 
 

@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from unfolded_admm.storage.arrays.variable import Variable, check_variable_count, struct, unreadable
+from unfolded_admm.storage.arrays.variable import (
+    Variable,
+    check_variable_count,
+    item_size,
+    struct,
+    unreadable,
+)
 
 
 @contextmanager
@@ -46,7 +52,7 @@ def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
             "a pickled Python object, such as None or a dict, and those are never loaded. "
             "Save plain arrays with np.savez(path, **variables), and leave out what is None.",
         )
-    size = abs(math.prod(shape)) * dtype.itemsize
+    size = abs(math.prod(shape)) * item_size(dtype)
 
     @cache
     def read() -> np.ndarray:

@@ -34,6 +34,13 @@ def unreadable(name: str, what: str) -> Variable:
     return Variable(name, 0, refuse)
 
 
+def item_size(dtype: np.dtype) -> int:
+    """In memory, where a pair of small integers becomes a complex number of two floats."""
+    if set(dtype.names or ()) != {"real", "imag"} or dtype["real"].kind not in "biuf":
+        return dtype.itemsize
+    return max(np.result_type(dtype["real"], np.complex64).itemsize, dtype.itemsize)
+
+
 def struct(name: str, size: int, fields: Callable[[], list[Variable]]) -> Variable:
     return unreadable(name, "a struct. Save a plain array.")._replace(size=size, fields=fields)
 

@@ -1,6 +1,6 @@
 # @package _global_
 # The second stage of the shipped weights' training. Give it init=PATH, the model of
-# experiment=shipped: python train.py experiment=train_slots
+# recipe=observations: python train.py recipe=slots
 init: unfolded
 guard: true
 steps: 800

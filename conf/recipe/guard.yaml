@@ -1,9 +1,9 @@
 # @package _global_
 # The last stage of the shipped weights' training: observations again, with the guard on and with
-# wrong models. Give it init=PATH, the last checkpoint of experiment=train_slots: its few
+# wrong models. Give it init=PATH, the last checkpoint of recipe=slots: its few
 # validation slots are too noisy to pick the best.
 defaults:
-  - shipped
+  - observations
 
 init: unfolded
 guard: true

@@ -1,5 +1,5 @@
 # @package _global_
-# The training of the shipped plain unfolding: python train.py experiment=train_plain
+# The training of the shipped plain unfolding: python train.py recipe=plain
 defaults:
   - override /model: unfolded_plain
 
