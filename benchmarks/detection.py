@@ -7,9 +7,9 @@ import timeit
 import numpy as np
 import torch
 
-from unfolded_admm import detection, load
+from unfolded_admm import codec, detect, detection, load
 from unfolded_admm.evaluation.table import text_table
-from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.scenario import Scenario, SlotScenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 
@@ -30,6 +30,13 @@ def milliseconds(aps: int, repeats: int) -> dict[str, float]:
         "lmmse": lambda: detection.lmmse(statistics),
         "ep": lambda: detection.expectation_propagation(statistics),
     }
+    slot = (
+        Simulator(SlotScenario(), importance=0.0)
+        .draw_slots(1, Stream.of("validation", 0))
+        .observe()[0, 0]
+    )
+    reports = [codec("transform", aim="detection")(load("lmmse")(slot), slot)] * aps
+    stages["detect, a slot"] = lambda: detect(reports)
     return {
         name: 1e3 * min(timeit.repeat(stage, timer=time.process_time, number=1, repeat=repeats))
         for name, stage in stages.items()
@@ -38,7 +45,7 @@ def milliseconds(aps: int, repeats: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=15, help="timings of each stage")
+    parser.add_argument("--repeats", type=int, default=5, help="timings of each stage")
     repeats = parser.parse_args().repeats
     if repeats < 1:
         parser.error(f"--repeats is {repeats}. Use 1 or more.")
@@ -49,10 +56,11 @@ def main() -> None:
         [aps, *(f"{value:.2f}" for value in (*row.values(), total, total / aps))]
         for aps, row, total in zip(APS, times, totals, strict=True)
     ]
-    print("CPU milliseconds an OFDM symbol, on one thread")
+    print("CPU milliseconds for an OFDM symbol, or for a slot of 14, on one thread")
     print(text_table(["L", *times[0], "total with ep", "per AP"], rows, labels=0))
-    slope = np.polyfit(np.log(APS[2:]), np.log(totals[2:]), 1)[0]
-    print(f"From L = {APS[2]}, the total grows as L^{slope:.2f}.")
+    for name, values in ("the total", totals), ("detect", [row["detect, a slot"] for row in times]):
+        slope = np.polyfit(np.log(APS[2:]), np.log(values[2:]), 1)[0]
+        print(f"From L = {APS[2]}, {name} grows as L^{slope:.2f}.")
 
 
 if __name__ == "__main__":

@@ -89,7 +89,10 @@ def main() -> None:
     parser.add_argument("--estimators", nargs="+", default=["unfolded", "ep"])
     parser.add_argument("--split", default="test", choices=["test", "validation"])
     options = parser.parse_args()
-    wrong, estimators = options.models == "wrong", {n: ua.load(n) for n in options.estimators}
+    wrong, estimators = (
+        options.models == "wrong",
+        {n: ua.load(n, compiled=True) for n in options.estimators},
+    )
     peers = {n: ua.load("lmmse") if wrong else without_guard(e) for n, e in estimators.items()}
 
     rows = defaultdict(list)

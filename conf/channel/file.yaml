@@ -1,4 +1,4 @@
-# Your own channels. See docs/captures.md.
+# Your own channels. FileChannel's docstring has the details.
 _target_: unfolded_admm.storage.channel_file.FileChannel
 path: null                 # .npz or .mat with taps [drops, R, N, K] or [drops, aps, R, N, K]
 gain: file                 # file: taps are in √W; scenario: rescale each user to the scenario's gain

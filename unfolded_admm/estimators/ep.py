@@ -26,7 +26,8 @@ class ExpectationPropagation(MessagePassing, name="ep"):
 
     Args:
         iterations: how many to run.
-        signal_damping, symbol_damping: on an observation, the old message's share in the new one.
+        signal_damping: on an observation, the old message's share in the ADC's new one.
+        symbol_damping: the same for the symbols.
         on_slots: settings that replace those of `ON_SLOTS`.
         guard: learn how far each user's symbols stray from the constellation.
     """

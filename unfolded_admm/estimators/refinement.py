@@ -115,8 +115,8 @@ def _with_paths(
     advantage = (found.slack - v.path_cost * found.freedom) / math.sqrt(found.values)
     share = (advantage + torch.as_tensor(v.path_odds).log()).sigmoid()
     correction = channel.on_bins(delays.all_modes, share[..., None] * found.correction)
-    memory = v.path_memory_odds / (1 + v.path_memory_odds)
-    memory, step, price = map(per_slot, (memory, v.path_step, v.path_price))
+    kept = v.path_memory_odds / (1 + v.path_memory_odds)
+    memory, step, price = map(per_slot, (kept, v.path_step, v.path_price))
     new_shape = paths.next_shape(shape, found, memory, step, price, v.path_network)
     return link._replace(
         response=link.response + correction,

@@ -46,7 +46,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     Args:
         layers: the number of iterations.
         hidden: the width of the networks that adapt each layer to the drop and the user.
-        without: learned parts to leave out, from `PARTS`.
+        without: learned parts to leave out: "conditioning" on the drop, "per_user" values, the
+            "noisy_cell" (for a softplus clip), "momentum", or the running mean as "output".
         guard: learn how far each user's symbols stray from the constellation.
         tuning: with it, the result is a `ClassicalADMM`.
     """

@@ -11,7 +11,11 @@ _AXES = ("adc_bits", "fronthaul_bits", "aps")
 
 
 class BitErrors(NmseSweep):
-    """Both detectors, and one figure against `x`. `baselines` is the sweep's `over`."""
+    """Both detectors, and one figure against `x`: `adc_bits`, `fronthaul_bits` or `aps`.
+
+    `baselines` is the sweep's `over`. Each estimator also runs with unlimited fronthaul, for its
+    signal and for its `evidence`. `fronthaul=NAME` adds a codec under the label `chosen`.
+    """
 
     def __init__(
         self,

@@ -39,7 +39,38 @@ from unfolded_admm.simulation.uplink import Drops
 
 
 class NmseSweep:
-    """`docs/evaluation.md` describes each argument, as a key under `study`."""
+    """The study of most experiments. Each argument is a key under `study`.
+
+    A filter maps `estimator`, `constellation`, `adc_bits`, `fronthaul`, `fronthaul_bits` or `case`
+    to a value or a list of values. A list of filters matches if any does.
+
+    Args:
+        estimators: label to a name that `load` takes, a model file's path, or a `_target_`.
+        adc_bits: a list to sweep; the scenario's value by default.
+        constellations: likewise.
+        vary: one scenario field and its values, as in `{users: [2, 4, 8]}`.
+        cases: in place of `vary`, name to changed scenario fields, with an optional `channel`,
+            `label`, whole `scenario`, list of `adc_bits`, and `share` of the drops.
+        fronthauls: label to `{codec, bits: [...], where: filter}` and the codec's options. `codec`
+            is the label by default. Unlimited fronthaul is always measured.
+        packets: real packets to encode for each block and point, for `bits_per_sample`.
+        baselines: the estimators to give paired gains over.
+        bound: add the bound, on observations.
+        trace: a filter for the points to measure after each layer; `{}` for all.
+        figures: file name to `{x, y, where, above, separate}`. `x` is `adc_bits`, `layer`,
+            `bits_per_sample`, `fronthaul_bits`, `aps`, `case`, `drop` or the varied field. `y` may
+            be `ber` or `bler`. `above` plots the difference from a baseline, and `separate` writes
+            one file a constellation.
+        true_channel: on slots, an estimator to measure again, told the channel.
+        detectors: of `lmmse` and `ep`. They count a central unit's errors, in place of the NMSE.
+        aps: sizes of the network. A smaller one is the first access points of the largest.
+        over: chains to give ratios of errors over, each `[estimator, fronthaul, bits]` or
+            `[estimator]`, with a detector after it or not.
+        calibration_drops: validation drops on which each chain of observations is calibrated.
+        code_rate: on slots, send a 5G LDPC code and count block errors. It needs Sionna.
+        with_decoder: estimators to measure again with the decoder between their layers.
+        with_prior: those to call four times, each with the decoder's last `prior`.
+    """
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The frame around every codec's payload. `docs/fronthaul.md` gives the layout."""
+"""The frame around every codec's payload. `docs/formats.md` gives the layout."""
 
 import hashlib
 from typing import NamedTuple

@@ -70,11 +70,12 @@ class PUSCHReceiver(nn.Module):
     Args:
         transmitters: a `PUSCHTransmitter`, the `PUSCHConfig`s of one, or a list of transmitters
             whose users differ in their code or constellation.
-        l_min, l_max: the first and last tap of Sionna's time channel. By default the last one is
-            at the end of the prefix.
+        l_min: the first tap of Sionna's time channel.
+        l_max: its last; by default at the end of the prefix.
         estimator: what `load` takes, or an estimator.
         every: the decoder runs after every so many layers. None leaves it out of the loop.
-        iterations, final_iterations: of belief propagation, in the loop and after it.
+        iterations: of belief propagation, in the loop.
+        final_iterations: the same after it.
         return_tb_crc_status: as Sionna's.
     """
 

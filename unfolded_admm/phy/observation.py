@@ -21,6 +21,7 @@ class Observation(Link):
 
     Batch axes `...` broadcast. Everything takes the device and the precision of `samples`.
     After a field is set, or `samples` is changed in place, all is checked again at the next use.
+    `observation[i]` selects along the batch axes, and `to(device)` moves it.
 
     Args:
         samples: complex [..., M, N], the ADC output without the cyclic prefix.
@@ -189,9 +190,17 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An estimator's output, in the units of the samples."""
+    """An estimator's output, in the units of the samples.
 
-    signal: Tensor  # complex [..., D, N], the clean signal on the data subcarriers (unitary DFT)
-    symbols: Tensor | None = None  # complex [..., D, K], soft symbols
-    evidence: Evidence | None = None  # what a central unit should combine across access points
-    distortion: Tensor | None = None  # [..., K], from 0 on the constellation to 1 for Gaussian
+    Attributes:
+        signal: complex [..., D, N], the clean signal on the data subcarriers (unitary DFT).
+        symbols: complex [..., D, K], soft symbols. None for the benchmark.
+        evidence: `signal` without the symbol prior, and its `variance` [...]: what a detector
+            should take. None for the benchmark and the ADMMs.
+        distortion: [..., K], from 0 on the constellation to 1 for Gaussian. None without the guard.
+    """
+
+    signal: Tensor
+    symbols: Tensor | None = None
+    evidence: Evidence | None = None
+    distortion: Tensor | None = None

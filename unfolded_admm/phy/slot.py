@@ -21,6 +21,13 @@ class Slot:
 
     `samples` alone sets the batch axes `...`, the device and the precision. Bins have DC first.
 
+    Pilots may fill symbols or single bins, and users may share them or take turns. Unless the
+    channel is given, a user without pilots is an error, and pilots that would leave a tenth of a
+    channel unknown at 40 dB get a `PilotWarning`. `frame` holds what the scheduler knows.
+
+    A point's label is its index, most significant bit first. The BPSK of TS 38.211 is
+    `np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)`, and a DFT-spread uplink is "gaussian".
+
     Args:
         samples: complex [..., S, M, N], the ADC output with the prefixes removed.
         pilots: complex [..., S, M, K], zero where a user sends no pilot. Named data has power 1.
@@ -31,6 +38,7 @@ class Slot:
         prefix: the cyclic prefix, in samples.
         starts: int [S], each window's first sample; (M + prefix) * arange(S) by default.
         delays: the first and last delay of the channel, in samples; (0, prefix) by default.
+            Start the windows a few samples early, so that no path comes before 0.
         adc_thresholds: like `adc_levels`, with Q-1 values; the midpoints by default.
         noise_power: a number or [..., N], per complex sample; learned if absent.
         input_power: a number or [..., N], the mean power at the inputs of 1-bit ADCs, which hide
@@ -174,18 +182,31 @@ class Slot:
 class SlotEstimate(Estimate):
     """An estimator's output for a slot, in the units of the samples.
 
-    `signal` is complex [..., S, M, N]: the unitary DFT of the ADC's input without noise and DC,
-    on every bin. `symbols` is complex [..., S, M, K], and zero where there is no data. `evidence`
-    has a signal like `signal`, and the variance [..., S, 1, N].
+    Only `unfolded` and `ep` refine the link. The others keep what the pilots gave, and the ADMMs'
+    LLRs borrow the variance of `lmmse`.
+
+    Attributes:
+        signal: complex [..., S, M, N], the unitary DFT of the ADC's input without noise and DC.
+            The offset is still in it.
+        symbols: complex [..., S, M, K], zero without data.
+        evidence: a signal like `signal`, and the variance [..., S, 1, N].
+        llr: [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits, without the bit's own prior.
+            Zero without data, and for bits that a user lacks. PSK is Gray-labelled, with 0 at +1.
+        response: complex [..., M, N, K] at the slot's first sample; extrapolated on unused bins.
+        response_error: [..., N, K], its error power on a used bin.
+        noise_power: [..., N], as given or as learned.
+        frequency_offset: [...], in subcarrier spacings; the users' mean by power.
+        phases: [..., S, K], by which each user's channel has turned, beyond the offset.
+        dc: complex [..., N], the DC offset; 0 where it is within chance.
     """
 
-    llr: Tensor  # [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits; zero without data
-    response: Tensor  # complex [..., M, N, K], at the slot's first sample
-    noise_power: Tensor  # [..., N]
-    frequency_offset: Tensor  # [...], in subcarrier spacings
-    dc: Tensor  # complex [..., N], the DC offset
-    response_error: Tensor  # [..., N, K], the error power of `response` on a used bin
-    phases: Tensor  # [..., S, K], by which each user's channel has turned, beyond the offset
+    llr: Tensor
+    response: Tensor
+    noise_power: Tensor
+    frequency_offset: Tensor
+    dc: Tensor
+    response_error: Tensor
+    phases: Tensor
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes, as `Slot` does."""

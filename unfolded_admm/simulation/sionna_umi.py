@@ -26,6 +26,10 @@ class SionnaUMi:
 
     Line of sight, path loss and shadowing are the standard's. The scenario's path loss only
     steers importance sampling, whose weights hold for any channel drawn at those positions.
+
+    Users stand still at 1.5 m, and access points `scenario.height_difference_m` above them: at
+    11.5 m by default, where the standard has 10 m. Some users come closer than the 10 m where its
+    path loss starts. Paths become taps through a sinc pulse, and the prefix is taken to cover them.
     """
 
     carrier_hz: float = 7.5e9

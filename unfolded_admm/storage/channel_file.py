@@ -24,6 +24,10 @@ class FileChannel:
 
     The splits are consecutive runs of the file, not a shuffle, because neighbouring drops of a
     route or a measurement are much alike. See `conf/channel/file.yaml` for the arguments.
+
+    Taps are spaced by the scenario's sample time. Exact repeats and all-zero drops are left out. Of
+    more access points than `scenario.aps`, each draw picks some. Drops are drawn with replacement,
+    so intervals describe the file's test drops, and not the site, once `drops` nears their number.
     """
 
     def __init__(

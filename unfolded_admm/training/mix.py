@@ -21,7 +21,11 @@ class Mix:
     """Weighted parts, each of which replaces some fields of a scenario and a channel config.
 
     Any scenario field, and any field of a part's channel, may be a choice (see `choose`).
-    Without parts, the mix is the scenario and the channel as they are.
+    Without parts, the mix is the scenario and the channel as they are. A part has a `weight`, its
+    share of the validation batches, and its own curves. Its `scenario` may hold the keys of
+    `impairments.yaml`, `data_fraction` (D / M) and `pilot_fraction` (of the other bins). Its
+    `channel` replaces the configured one if it has a `_target_`. `slots.mix` starts from
+    `paper_slot`, and ignores `scenario` and `channel`.
     """
 
     def __init__(

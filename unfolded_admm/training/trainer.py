@@ -25,10 +25,12 @@ def trainer_for(
             "drops. Raise batch instead."
         )
 
+    # Under Slurm, Lightning resumes from any hpc_ckpt_*.ckpt in this directory.
+    given: dict[str, Any] = options | {"default_root_dir": directory / "checkpoints"}
+
     def build(*plugins: Any) -> Trainer:
         return Trainer(
-            # Under Slurm, Lightning resumes from any hpc_ckpt_*.ckpt in this directory.
-            **options | {"default_root_dir": directory / "checkpoints"},
+            **given,
             max_epochs=1,
             val_check_interval=settings.validate_every,
             num_sanity_val_steps=-1,  # a whole validation, so that fine-tuning never ends worse

@@ -1,0 +1,84 @@
+"""The pages' code runs as it is written, in an empty directory."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+from unfolded_admm import cli
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside what the model was trained for")
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Saves the blocks that start with a file's name, runs the others, and gives the variables."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def follow(page):
+        scope, text = {}, (ROOT / page).read_text(encoding="utf-8")
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+            if name := re.match(r"# (\w+\.\w+)\n", code):
+                Path(name[1]).write_text(code, encoding="utf-8")
+            elif language == "python":
+                exec(code, scope)
+            elif page != "README.md":  # whose commands run these very tests
+                for line in code.replace("\\\n", "").splitlines():
+                    program, *words = shlex.split(line, comments=True)
+                    if [program, *words] == ["export", "PYTHONPATH=."]:
+                        sys.path.insert(0, os.getcwd())
+                    else:
+                        assert program == "unfolded-admm"
+                        cli.main(words)
+        return scope
+
+    with torch.random.fork_rng():  # Sionna seeds torch's global generator
+        yield follow
+    plt.close("all")
+
+
+def curves(picture):
+    assert Path(picture).read_bytes().startswith(b"\x89PNG")
+    return {line.get_label(): list(line.get_ydata()) for line in plt.gca().lines}
+
+
+def test_the_readme_gets_from_samples_to_bits(follow, capsys):
+    follow("README.md")
+    assert float(capsys.readouterr().out.split()[0]) < 0.01
+
+
+def test_reproduce_the_paper(follow):
+    follow("docs/tutorials/paper.md")
+    at_one_bit = [nmse[0] for nmse in curves("nmse.png").values()]
+    assert at_one_bit == pytest.approx([-6, -10, -20.5, -22.5], abs=2)
+    assert Path("paper/nmse_qpsk.png").exists()
+
+
+def test_receive_your_own_recording(follow, capsys):
+    follow("docs/tutorials/recording.md")
+    assert float(capsys.readouterr().out.splitlines()[-1].split()[0]) < 0.01
+    assert Path("burst.png").exists()
+
+
+def test_use_it_in_a_sionna_link(follow):
+    pytest.importorskip("sionna")
+    follow("docs/tutorials/sionna.md")
+    errors = curves("blocks.png")
+    assert sum(errors["unfolded"]) < sum(errors["lmmse"])
+
+
+def test_change_a_block_and_train_it(follow):
+    follow("docs/tutorials/block.md")
+    (shrink,) = curves("shrink.png").values()
+    assert sum(shrink) / 6 > 0.905  # on a right model, it learns to shrink less
+
+
+def test_the_fronthauls_example_detects(follow):
+    assert follow("docs/fronthaul.md")["llr"].shape == (14, 256, 2, 2)
