@@ -60,11 +60,13 @@ def receiving(model: Any, given: Any) -> Job:
 
 
 def floor(given: Any) -> Job:
-    rows = given.samples.mT.contiguous()
+    """In pieces of 2 MB at most, since larger ones would count page faults too."""
+    pieces = given.samples.mT.flatten(0, -2).contiguous().split(2**18 // given.samples.shape[-2])
 
     def job() -> None:
-        for _ in range(20):
-            torch.fft.ifft(torch.fft.fft(rows, norm="ortho"), norm="ortho")
+        for rows in pieces:
+            for _ in range(20):
+                torch.fft.ifft(torch.fft.fft(rows, norm="ortho"), norm="ortho")
 
     return job
 
@@ -171,9 +173,7 @@ def training_step(drops: Any) -> None:
 
 def slots(_: Path) -> None:
     drops, models = draw(8, NR), both_paths(("lmmse", "unfolded"))
-    models["unfolded, kernels, tolerance 0.003"] = ua.load(
-        "unfolded", compiled=True, tolerance=0.003
-    )
+    models["unfolded, kernels, tolerance 0.01"] = ua.load("unfolded", compiled=True, tolerance=0.01)
     slot, errors = drops.observe(2), {name: nmse_db(m, drops, 2) for name, m in models.items()}
     jobs = {"floor": floor(slot)} | {name: receiving(model, slot) for name, model in models.items()}
     show("an NR slot", best(jobs | sionnas_receiver(slot), 2), 8, errors)
@@ -231,7 +231,10 @@ def threads(_: Path) -> None:
 
     for name, given in ("256 symbols", draw(256).observe()), ("8 NR slots", draw(8, NR).observe(2)):
         job = receiving(ua.load("unfolded", compiled=True), given)
-        one, two = best({str(count): partial(on, count, job) for count in (1, 2)}, 4).values()
+        one, two = best(
+            {str(count): partial(on, count, job) for count in (1, 2)},
+            12 if "symbols" in name else 3,
+        ).values()
         print(f"{name}: two threads are {one / two:.2f} times as fast as one")
 
 

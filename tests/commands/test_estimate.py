@@ -47,7 +47,7 @@ def refusal(line, capsys):
 
 def direct(variables, name="lmmse"):
     given = {key: value for key, value in variables.items() if key != "clean_signal"}
-    return ua.load(name)(ua.Observation(**given))
+    return ua.load(name, compiled=True)(ua.Observation(**given))
 
 
 def gain_db(output):

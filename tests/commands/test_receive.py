@@ -65,7 +65,7 @@ def bit_error_rate(result, bits):
 def test_a_saved_slot_gives_every_field_of_the_estimate(capsys):
     burst = Burst(offset=0.1, snr_db=12, adc_bits=3)
     np.savez("in.npz", **burst.arguments)
-    result, direct = run("in.npz", "ep"), ua.load("ep")(ua.Slot(**burst.arguments))
+    result, direct = run("in.npz", "ep"), ua.load("ep", compiled=True)(ua.Slot(**burst.arguments))
     fields = {k: v for k, v in vars(direct).items() if k != "evidence"}
     fields |= {f"evidence_{k}": v for k, v in direct.evidence._asdict().items()}
     for name, value in fields.items():

@@ -38,8 +38,8 @@ def compare(fields, tolerance):
 def test_without_its_numerical_guards_the_layer_is_dense_ep(fields, monkeypatch):
     monkeypatch.setattr(linear, "LOADING", 0.0)
     monkeypatch.setattr(linear, "_limited", lambda residual, variance: residual)
-    monkeypatch.setattr(cells, "_NARROW", 1e-3)
-    monkeypatch.setattr(cells, "_TAIL", 20.0)
+    monkeypatch.setattr(cells, "NARROW", 1e-3)
+    monkeypatch.setattr(cells, "TAIL", 20.0)
     compare(fields, 1e-6)
 
 

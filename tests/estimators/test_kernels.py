@@ -162,7 +162,7 @@ def test_whole_estimators_agree_in_either_precision(name):
 
 
 def test_own_blocks_values_and_projections_run_between_the_kernels():
-    class Shrinking(ua.UnfoldedADMM):
+    class Widening(ua.UnfoldedADMM):
         PER_LINK = ua.UnfoldedADMM.PER_LINK | {"widen": 1.5}
         PER_USER = {"shrink": 0.8} | ua.UnfoldedADMM.PER_USER
 
@@ -183,7 +183,7 @@ def test_own_blocks_values_and_projections_run_between_the_kernels():
             )
 
     ablated = ua.UnfoldedADMM(3, without=["noisy_cell", "momentum"])
-    for model in Shrinking(3), Blunt(3), Unclipped(3), ablated:
+    for model in Widening(3), Blunt(3), Unclipped(3), ablated:
         for given in any_observation(1), any_slot(0):
             with torch.no_grad():
                 model.compiled = False

@@ -1,6 +1,7 @@
 """When a block gives way to its kernel, and on how many threads."""
 
 import importlib
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -72,9 +73,19 @@ def each_of(job: Callable[[Any], Result], chunks: list[Any], together: bool = Tr
             return job(chunk)
 
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads)
     try:
-        return list((pool.map if together and len(chunks) > 1 else map)(with_kernels, chunks))
+        return list(
+            (_pool(threads).map if together and len(chunks) > 1 else map)(with_kernels, chunks)
+        )
     finally:
-        pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """It is kept, because a new thread has to fault all its memory in."""
+    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
