@@ -238,12 +238,12 @@ def threads(_: Path) -> None:
         print(f"{name}: two threads are {one / two:.2f} times as fast as one")
 
 
-def fresh_process(given: Any, cache: str | None = None) -> list[float]:
+def fresh_process(build: Job, cache: str | None = None) -> list[float]:
     """The seconds for `load` and the first call, and the peak memory in MB. It needs Linux."""
     script = """
 import sys, time, torch, unfolded_admm as ua
-given, start = torch.load(sys.argv[1], weights_only=False), time.perf_counter()
-ua.load("unfolded", compiled=True)(given)
+build, start = torch.load(sys.argv[1], weights_only=False), time.perf_counter()
+ua.load("unfolded", compiled=True)(build())
 peak = next(line for line in open("/proc/self/status") if "VmHWM" in line)
 print(time.perf_counter() - start, int(peak.split()[1]) / 1e3)
 """
@@ -251,7 +251,7 @@ print(time.perf_counter() - start, int(peak.split()[1]) / 1e3)
         os.environ | {"OMP_NUM_THREADS": "1"} | ({"NUMBA_CACHE_DIR": cache} if cache else {})
     )
     with tempfile.TemporaryDirectory() as folder:
-        torch.save(given, f"{folder}/input")
+        torch.save(build, f"{folder}/input")
         command = [sys.executable, "-W", "ignore", "-c", script, f"{folder}/input"]
         return list(map(float, subprocess.check_output(command, env=environment).split()))
 
@@ -259,14 +259,15 @@ print(time.perf_counter() - start, int(peak.split()[1]) / 1e3)
 def start(_: Path) -> None:
     for name, given in ("symbol", draw(1).observe()), ("NR slot", draw(1, NR).observe(2)):
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (fresh_process(given, cache)[0] for _ in range(2))
+            cold, warm = (fresh_process(builder(given), cache)[0] for _ in range(2))
         print(f"load and the first {name}: {cold:.1f} s, and {warm:.1f} s from the cache")
 
 
 def wide(_: Path) -> None:
-    fresh_process(draw(1, NR).observe(2))  # fills the cache
+    tiny = builder(draw(1, f"{NR} scenario.symbols=3 scenario.users=1").observe(2))
+    print(f"A tiny slot: {[fresh_process(tiny) for _ in range(2)][1][1]:.0f} MB")
     for name, more in ("over the whole prefix", {}), ("of 40 samples", {"delays": (0, 40)}):
-        seconds, peak = fresh_process(builder(draw(1, WIDE).observe(2))(**more))
+        seconds, peak = fresh_process(partial(builder(draw(1, WIDE).observe(2)), **more))
         cores = seconds / SLOT_SECONDS
         print(f"100 MHz, delays {name}: {seconds:.1f} s, {peak:.0f} MB, {cores:.0f} cores")
 

@@ -158,9 +158,15 @@ def _unknown_share(pilots: Tensor, own: Tensor, frame: Frame) -> Tensor:
     index = torch.arange(count, device=pilots.device)
     lags = index[:, None] - index
     products = torch.einsum("...smk,...sml->...klm", pilots.conj(), pilots)
-    gram = torch.fft.ifft(products, norm="forward")[..., lags].transpose(-3, -2)
-    gram = gram.flatten(-2).flatten(-3, -2) * (_CHECK_SNR / count)
-    error = torch.linalg.inv(gram + torch.eye(users * count, device=gram.device))
+    by_lag = torch.fft.ifft(products, norm="forward") * (_CHECK_SNR / count)
+    user = torch.arange(users, device=pilots.device)
+    gram = (
+        by_lag[..., user[:, None, None, None], user[:, None], lags[:, None]]
+        .flatten(-2)
+        .flatten(-3, -2)
+    )
+    gram.diagonal(0, -2, -1).add_(1)
+    error = torch.linalg.inv(gram)
     error = error.unflatten(-1, (users, count)).unflatten(-3, (users, count)).diagonal(0, -4, -2)
     overlap = torch.fft.fft(own.double() / own.sum(-1, keepdim=True).clamp_min(1))[..., lags]
     return (error * overlap.movedim(-3, -1)).sum((-3, -2)).real / count

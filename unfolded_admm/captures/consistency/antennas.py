@@ -3,7 +3,7 @@
 import math
 
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from unfolded_admm.captures.consistency.symbols import shortest_lag
@@ -98,7 +98,7 @@ def slot_faults(slot: Slot) -> list[str]:
     profile = (ofdm.power(torch.fft.ifft(matched, dim=0, norm="forward")) / chance).mean(-1)
 
     users, best = x.shape[-1], profile.amax(0)
-    by_chance = stats.gamma.isf(1e-4 / bins, users) / users
+    by_chance = special.gammainccinv(users, 1e-4 / bins) / users
     dead = (swing == 0) | ((best < 2 * by_chance) & (best.max() > 10 * by_chance))
     first, last = math.floor(frame.delays[0]), math.ceil(frame.delays[1])
     inside = profile[torch.arange(first, last + 1) % bins].amax(0)

@@ -41,20 +41,33 @@ class Delays(NamedTuple):
     ) -> "Delays":
         """`used` is a mask [M]. `own` [M, K] is for users who each have a part of those bins."""
         count = math.ceil(_TAPS_PER_SAMPLE * (window[1] - window[0])) + 1
-        delays = torch.linspace(*window, 2 * count - 1, dtype=torch.float64, device=used.device)
-        fine = ofdm.path_response(delays, len(used)).mT
-        waves = fine[:, ::2]
-        energy, vectors = torch.linalg.eigh(waves[used].mH @ waves[used])
+        delays = torch.linspace(*window, count, dtype=torch.float64, device=used.device)
+        waves = torch.cat(
+            [ofdm.path_response(part, len(used)).to(dtype) for part in delays.split(64)]
+        ).mT
+        exact = torch.cat(
+            [ofdm.path_response(part, len(used))[:, used] for part in delays.split(64)]
+        ).mT
+        energy, vectors = torch.linalg.eigh(exact.mH @ exact)
         kept = energy > _WEAKEST_MODE * energy[-1]
-        modes = waves[used] @ vectors[:, kept] * energy[kept].rsqrt()
-        weights = modes.mH @ fine[used]
+        modes = exact @ (vectors[:, kept] * energy[kept].rsqrt())
+        half_a_tap = ofdm.path_response((delays[:2].mean() - delays[0]), len(used))[used]
+        weights = torch.stack([modes.mH @ exact, modes.mH * half_a_tap @ exact], -1).flatten(1)[
+            :, :-1
+        ]
         overlap = None
         if own is not None:
             overlap = modes.mH * (own[used] / own.sum(0).clamp_min(1)).mT[:, None] @ modes
         bins = used.nonzero()[:, 0]
         padded = modes.new_zeros(len(used), modes.shape[1]).index_copy(0, bins, modes).to(dtype)
         return cls(
-            bins, waves.to(dtype), modes.to(dtype), padded, weights[:, ::2], weights, overlap
+            bins,
+            waves,
+            modes.to(dtype),
+            padded,
+            weights[:, ::2].contiguous(),
+            weights.contiguous(),
+            overlap,
         )
 
 
