@@ -37,6 +37,9 @@ except ImportError:
 USERS, ARRAY, CARRIER_HZ = 4, (2, 2), 3.5e9  # a cross-polarised panel: 8 antennas
 RESOURCE_BLOCKS, MCS, BITS_PER_SYMBOL = 12, 13, 4  # 16-QAM at the rate 490 / 1024
 BATCH, COVARIANCE_SLOTS = 10, 200
+# The channel outlasts the prefix, and the ADC's error is not white. On validation slots, Sionna's
+# receiver loses the fewest blocks if it is told this factor on the noise, and this much at least.
+NOISE_FACTOR, LEAST_NOISE = 1.5, 0.15
 
 CURVES = {
     "bussgang": (style.look("lmmse")._replace(label="Sionna's receiver, Bussgang-aware"), "-"),
@@ -148,9 +151,10 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
             decoded = {name: own(y, no, adc_levels=levels)[0] for name, own in ours.items()}
             if "bussgang" in options.receivers:
                 distortion = linear.distortion_power.item() * deviation[..., 0] ** 2
-                decoded["bussgang"] = theirs(y / linear.gain.item(), no + distortion)
+                told = (NOISE_FACTOR * (no + distortion)).clamp_min(LEAST_NOISE)
+                decoded["bussgang"] = theirs(y / linear.gain.item(), told)
             if "unquantised" in options.receivers:
-                decoded["unquantised"] = theirs(noisy, no)
+                decoded["unquantised"] = theirs(noisy, max(no, LEAST_NOISE))
             for name, found in decoded.items():
                 rates[name, snr_db].add((found != blocks).any(-1).sum(1).cpu(), USERS)
     return rates

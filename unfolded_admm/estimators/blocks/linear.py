@@ -149,7 +149,7 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     g, w, (b, lam) = channel.response, from_adc.variance, from_symbols
     spectrum = channel.to_frequency(from_adc.mean)
     r, noise = spectrum - channel.pilots, w + channel.on_data(channel.mismatch)
-    fit = posterior(g, channel.on_data(r), noise, Message(b * channel.turns, lam))
+    fit = posterior(g, channel.on_data(r), noise, Message(b * channel.turns, lam), LOADING)
     move = fit.move / channel.turns
     explained = (g * fit.gain.mT).real  # [..., D, N, K]: ∂(G x)_n / ∂r_n, by way of user k
 
