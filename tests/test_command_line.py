@@ -36,6 +36,11 @@ def test_a_config_is_read_as_windows_saves_it(tmp_path, encoding):
     assert users_from(tmp_path, TEXT.encode(encoding)) == [3]
 
 
+@pytest.mark.parametrize("text", [f"---\n{TEXT}", TEXT.partition("\n")[2]])
+def test_an_experiment_applies_with_its_header_hidden_or_forgotten(tmp_path, text):
+    assert users_from(tmp_path, text.encode()) == [3]
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

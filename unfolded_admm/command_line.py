@@ -71,9 +71,11 @@ def _load_config(source: Any, config_path: str) -> ConfigResult:
             f"error: {path}{f', line {mark.line + 1}' if mark else ''} is not a valid config: "
             f"{cause or error}. Write `key: value` lines, and indent with spaces."
         ) from None
-    return ConfigResult(
-        source.provider, f"file://{source.path}", config, source._get_header_dict(text[:512])
-    )
+    # Hydra misses the header behind `---`. Without one, a whole run's settings would be ignored.
+    header = source._get_header_dict(re.sub(r"(?m)^---.*", "", text)[:512])
+    if header["package"] is None and config_path.startswith(("experiment/", "recipe/")):
+        header["package"] = "_global_"
+    return ConfigResult(source.provider, f"file://{source.path}", config, header)
 
 
 def _decoded(data: bytes, path: Path) -> str:

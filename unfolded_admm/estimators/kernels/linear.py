@@ -1,8 +1,4 @@
-"""The twins of `blocks/linear.py`.
-
-With H = W^(-1/2) G Λ^(1/2), and S = H or Hᴴ, whichever has fewer rows, all rests on the Cholesky
-factor of I + S Sᴴ. The lanes are subcarriers.
-"""
+"""The twins of `blocks/linear.py`."""
 
 import math
 from typing import Any
@@ -27,137 +23,31 @@ from unfolded_admm.estimators.kernels.arrays import (
     zeros,
 )
 from unfolded_admm.estimators.kernels.grids import numbers, parts, scratch, tiles
-from unfolded_admm.estimators.kernels.jit import inlined, kernel
+from unfolded_admm.estimators.kernels.jit import kernel
 from unfolded_admm.estimators.kernels.lanes import (
     WIDTH,
     conj,
     full,
-    inner,
     maximum,
     power,
     sqrt,
     total,
-    where,
+)
+from unfolded_admm.estimators.kernels.posterior import (
+    DEVIATION,
+    ERROR,
+    EXPLAINED,
+    MOVE,
+    NOISE,
+    ROOT,
+    SHARE,
+    invert,
+    posterior,
+    room_for,
+    to_symbol,
+    whiten,
 )
 from unfolded_admm.estimators.kernels.values import DUAL_GAIN, OUTPUT_STEP
-
-_ERROR, _MOVE, _WORK = range(3)  # rows of `vectors`
-_NOISE, _DEVIATION, _ROOT, _RIDGE, _EXPLAINED, _SHARE = range(6)  # rows of `reals`
-
-
-@inlined
-def _room(antennas: int, users: int, like: Any) -> Any:
-    """S, S Sᴴ, the factor's inverse T, Tᴴ T, `vectors` and `reals`."""
-    short, long, zero = min(antennas, users), max(antennas, users), full(0j, like)
-    gram, factor = scratch(short, short, zero), scratch(short, short, zero)
-    inverse = scratch(short, short, zero)
-    return (
-        scratch(short, long, zero),
-        gram,
-        factor,
-        inverse,
-        scratch(3, long, zero),
-        scratch(6, long, zero.real),
-    )
-
-
-@inlined
-def _invert(room: Any, antennas: int, users: int, loading: float) -> None:
-    h, gram, factor, inverse, _, reals = room
-    short, trace = min(antennas, users), full(0.0, h)
-    for i in range(short):
-        for j in range(i + 1):
-            product = full(0j, h)
-            for m in range(max(antennas, users)):
-                product += h[i, m] * conj(h[j, m])
-            gram[j, i], gram[i, j] = conj(product), product
-        trace += gram[i, i].real * reals[_NOISE, i]
-    for j in range(short):
-        reals[_RIDGE, j] = 1 + loading * (
-            trace / reals[_NOISE, j] if antennas < users else gram[j, j].real
-        )
-        pivot = gram[j, j].real + reals[_RIDGE, j]
-        for m in range(j):
-            pivot -= power(factor[j, m])
-        factor[j, j] = unit = 1 / sqrt(maximum(pivot, 1))
-        for i in range(j + 1, short):
-            product = gram[i, j]
-            for m in range(j):
-                product -= factor[i, m] * conj(factor[j, m])
-            factor[i, j] = product * unit
-    for j in range(short):
-        for i in range(j + 1, short):
-            product = full(0j, h)
-            for m in range(j, i):
-                product -= factor[i, m] * factor[m, j]
-            factor[i, j] = product * factor[i, i].real
-    for i in range(short):
-        for j in range(i + 1):
-            product = full(0j, h)
-            for m in range(i, short):
-                product += conj(factor[m, i]) * factor[m, j]
-            inverse[j, i], inverse[i, j] = conj(product), product
-
-
-@inlined
-def _posterior(room: Any, antennas: int, users: int, loading: float) -> None:
-    """From S and the whitened error, the whitened move and residual, and the slopes of G x and x.
-
-    S becomes T S.
-    """
-    h, gram, factor, inverse, vectors, reals = room
-    wide, short, long = antennas < users, min(antennas, users), max(antennas, users)
-    _invert(room, antennas, users, loading)
-    for i in range(short):
-        product = vectors[_ERROR, i] if wide else full(0j, h)
-        for m in range(0 if wide else long):
-            product += h[i, m] * vectors[_ERROR, m]
-        vectors[_WORK, i] = product
-    for i in range(short):
-        solved, slope = full(0j, h), full(0.0, h)
-        for j in range(short):
-            solved += inverse[i, j] * vectors[_WORK, j]
-            slope += inner(gram[i, j], inverse[i, j])
-        rest = reals[_RIDGE, i] * inverse[i, i].real
-        reals[_EXPLAINED if wide else _SHARE, i] = where(rest < 0.5, 1 - rest, slope)
-        vectors[_ERROR if wide else _MOVE, i] = solved
-    for m in range(long):
-        back, slope = full(0j, h), full(0.0, h)
-        for i in range(short - 1, -1, -1):
-            back += conj(h[i, m]) * vectors[_ERROR if wide else _MOVE, i]
-            product = h[i, m] * factor[i, i].real
-            for j in range(i):
-                product += factor[i, j] * h[j, m]
-            h[i, m], slope = product, slope + power(product)
-        reals[_SHARE if wide else _EXPLAINED, m] = slope
-        vectors[_MOVE if wide else _ERROR, m] = back if wide else vectors[_ERROR, m] - back
-    for i in range(short * wide):
-        vectors[_ERROR, i] *= reals[_RIDGE, i]
-
-
-@inlined
-def _whiten(room: Any, g: Any, at: Any, antennas: int, users: int) -> None:
-    """From r, W and Λ^(1/2) in the room, and the prior's mean in its `_MOVE`."""
-    (h, _, _, _, vectors, reals), (b, s, t) = room, at
-    for n in range(antennas):
-        reals[_DEVIATION, n] = sqrt(reals[_NOISE, n])
-        unit, error = 1 / reals[_DEVIATION, n], vectors[_ERROR, n]
-        for k in range(users):
-            entry = g[b, s, n, k, t]
-            error -= entry * vectors[_MOVE, k]
-            entry *= unit * reals[_ROOT, k]
-            if antennas < users:
-                h[n, k] = entry
-            else:
-                h[k, n] = conj(entry)
-        vectors[_ERROR, n] = error * unit
-
-
-@inlined
-def _to_symbols(b: Any, lam: Any, move: Any, share: Any, least: float) -> Any:
-    share = maximum(share, lam * (least / 100))
-    unit = 1 / share
-    return b + move * unit, maximum(1 - share, least) * lam * unit
 
 
 @kernel
@@ -195,7 +85,7 @@ def extrinsic(
     x, turn = tiles(symbols), numbers(turns)
     seen, doubt = tiles(to_symbols), tiles(to_variance)
     covariances, miss = tiles(covariance), numbers(mismatch)
-    room, zero = _room(antennas, users, g), full(0.0, g)
+    room, zero = room_for(antennas, users, g), full(0.0, g)
     h, _, _, inverse, vectors, reals = room
     slopes = scratch(1, antennas, zero)
     for row in range(live.size):
@@ -215,37 +105,33 @@ def extrinsic(
 
         for t in range(on_data.shape[1] // WIDTH):
             for n in range(antennas):
-                reals[_NOISE, n] = noises[n, t] + variance[b, s, n]
-                vectors[_ERROR, n] = r[n, t] * (-1 / unit)
+                reals[NOISE, n] = noises[n, t] + variance[b, s, n]
+                vectors[ERROR, n] = r[n, t] * (-1 / unit)
             for k in range(users):
-                vectors[_MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
-                reals[_ROOT, k] = sqrt(lam_of[b, s, k, t])
-            _whiten(room, g, (b, 0, t), antennas, users)
-            _posterior(room, antennas, users, LOADING)
+                vectors[MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
+                reals[ROOT, k] = sqrt(lam_of[b, s, k, t])
+            whiten(room, g, (b, 0, t), antennas, users)
+            posterior(room, antennas, users, LOADING)
             energy, most = zero, 2 * antennas + 6
             for n in range(antennas):
-                energy += power(vectors[_ERROR, n])
+                energy += power(vectors[ERROR, n])
             limit = most * unit / maximum(energy, most)
             for n in range(antennas):
-                lean = noises[n, t] / reals[_NOISE, n]
-                r[n, t] = vectors[_ERROR, n] * (
-                    reals[_DEVIATION, n] * limit * (unfitted * lean - 1)
-                )
-                slopes[0, n] += (1 - lean) * reals[_EXPLAINED, n]
+                lean = noises[n, t] / reals[NOISE, n]
+                r[n, t] = vectors[ERROR, n] * (reals[DEVIATION, n] * limit * (unfitted * lean - 1))
+                slopes[0, n] += (1 - lean) * reals[EXPLAINED, n]
             for k in range(users):
                 at = (b, s, k, t)
-                move = vectors[_MOVE, k] * reals[_ROOT, k] * turn[b, s, k].conjugate()
+                move = vectors[MOVE, k] * reals[ROOT, k] * turn[b, s, k].conjugate()
                 x[at] = b_of[at] + move
-                seen[at], doubt[at] = _to_symbols(
-                    b_of[at], lam_of[at], move, reals[_SHARE, k], 1e-6
-                )
+                seen[at], doubt[at] = to_symbol(b_of[at], lam_of[at], move, reals[SHARE, k], 1e-6)
                 for j in range(users * (covariance.size > 0)):
                     entry = (
                         inverse[k, j] if antennas >= users else full(1 + 0j if k == j else 0j, g)
                     )
                     for n in range(antennas * (antennas < users)):
                         entry -= conj(h[n, k]) * h[n, j]
-                    covariances[b, s, k, j, t] = entry * (reals[_ROOT, k] * reals[_ROOT, j])
+                    covariances[b, s, k, j, t] = entry * (reals[ROOT, k] * reals[ROOT, j])
 
         sharing = antennas // w.shape[2]
         for group in range(w.shape[2]):
@@ -343,34 +229,33 @@ def _exact_step(
     antennas, users = response.shape[2], response.shape[3]
     g, w, r = tiles(response), tiles(noise), tiles(heard)
     b_of, lam_of = tiles(prior), tiles(variance)
-    room, means = _room(antennas, users, g), tiles(seen)
+    room, means = room_for(antennas, users, g), tiles(seen)
     variances, gains = tiles(doubt), tiles(gain)
     h, _, _, inverse, vectors, reals = room
     for b in range(len(noise)):
         for t in range(response.shape[4] // WIDTH):
             for n in range(antennas):
-                reals[_NOISE, n], vectors[_ERROR, n] = maximum(w[b, n, t], 1e-300), r[b, n, t]
+                reals[NOISE, n], vectors[ERROR, n] = maximum(w[b, n, t], 1e-300), r[b, n, t]
             for k in range(users):
-                vectors[_MOVE, k], reals[_ROOT, k] = b_of[b, k, t], sqrt(lam_of[b, k, t])
-            _whiten(room, g, (b, 0, t), antennas, users)
+                vectors[MOVE, k], reals[ROOT, k] = b_of[b, k, t], sqrt(lam_of[b, k, t])
+            whiten(room, g, (b, 0, t), antennas, users)
             if gain.size == 0:
-                _posterior(room, antennas, users, 0.0)
+                posterior(room, antennas, users, 0.0)
                 for k in range(users):
-                    at, move = (b, k, t), vectors[_MOVE, k] * reals[_ROOT, k]
-                    means[at], variances[at] = _to_symbols(
-                        b_of[at], lam_of[at], move, reals[_SHARE, k], least
+                    at, move = (b, k, t), vectors[MOVE, k] * reals[ROOT, k]
+                    means[at], variances[at] = to_symbol(
+                        b_of[at], lam_of[at], move, reals[SHARE, k], least
                     )
                 continue
-            _invert(room, antennas, users, 0.0)
+            invert(room, antennas, users, 0.0)
             for i in range(min(antennas, users)):
                 for m in range(max(antennas, users)):
                     entry = full(0j, g)
                     for j in range(min(antennas, users)):
                         entry += inverse[i, j] * h[j, m]
                     n, k = (i, m) if antennas < users else (m, i)
-                    gains[b, k, n, t] = (conj(entry) if antennas < users else entry) / reals[
-                        _DEVIATION, n
-                    ]
+                    entry = conj(entry) if antennas < users else entry
+                    gains[b, k, n, t] = entry / reals[DEVIATION, n]
 
 
 def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
