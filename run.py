@@ -6,6 +6,8 @@
 TORCH_INDEX names a package index for PyTorch alone, such as that of its CPU builds.
 """
 
+from __future__ import annotations
+
 import hashlib
 import os
 import shutil
@@ -25,6 +27,8 @@ def set_up() -> None:
     stamp, wanted = VENV / ".installed", f"{ROOT} {digest}"
     if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
         return
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit(f"error: {sys.executable} is older than 3.11. Name a newer one in PYTHON.")
     index = os.environ.get("TORCH_INDEX")
     print(f"Setting up {VENV}. This takes a few minutes, once.", file=sys.stderr)
     if sys.platform == "linux" and not index and not shutil.which("nvidia-smi"):
@@ -45,9 +49,7 @@ def set_up() -> None:
     stamp.write_text(wanted, encoding="utf-8")
 
 
-def main(command: "list[str]") -> int:
-    if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit(f"error: {sys.executable} is older than 3.11. Name a newer one in PYTHON.")
+def main(command: list[str]) -> int:
     try:
         set_up()
     except subprocess.CalledProcessError:

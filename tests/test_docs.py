@@ -54,8 +54,9 @@ def test_the_readme_gets_from_samples_to_bits(follow, capsys):
     assert float(capsys.readouterr().out.split()[0]) < 0.01
 
 
-def test_reproduce_the_paper(follow):
+def test_reproduce_the_paper(follow, capsys):
     follow("docs/tutorials/paper.md")
+    assert "With 20 drops, a figure may lie far outside" in capsys.readouterr().out
     at_one_bit = [nmse[0] for nmse in curves("nmse.png").values()]
     assert at_one_bit == pytest.approx([-6, -10, -20.5, -22.5], abs=2)
     assert Path("paper/nmse_qpsk.png").exists()
@@ -74,8 +75,9 @@ def test_use_it_in_a_sionna_link(follow):
     assert sum(errors["unfolded"]) < sum(errors["lmmse"])
 
 
-def test_change_a_block_and_train_it(follow):
+def test_change_a_block_and_train_it(follow, capsys):
     follow("docs/tutorials/block.md")
+    assert "model.pt 'imports=[my_model]'" in capsys.readouterr().out
     (shrink,) = curves("shrink.png").values()
     assert sum(shrink) / 6 > 0.905  # on a right model, it learns to shrink less
 

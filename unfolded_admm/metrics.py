@@ -1,8 +1,10 @@
-"""NMSE and bit errors. The first axis counts drops."""
+"""NMSE and bit errors. The first axis counts drops; arrays are NumPy's or PyTorch's."""
 
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy.checks import numeric
+from unfolded_admm.phy.observation import Values
 from unfolded_admm.phy.ofdm import power
 
 
@@ -11,9 +13,10 @@ def energy(values: Tensor) -> Tensor:
     return power(values.to(torch.complex128)).flatten(1).sum(1)
 
 
-def nmse_db(estimate: Tensor, truth: Tensor, weight: Tensor | None = None) -> float:
+def nmse_db(estimate: Values, truth: Values, weight: Values | None = None) -> float:
     """Σ w |estimate - truth|² / Σ w |truth|² in dB, with the drops' importance weights w [B]."""
-    w = 1 if weight is None else weight
+    estimate, truth = numeric("estimate", estimate), numeric("truth", truth)
+    w = 1 if weight is None else numeric("weight", weight)
     return ratio_db((w * energy(estimate - truth)).sum(), (w * energy(truth)).sum())
 
 
@@ -27,6 +30,7 @@ def bits_of(labels: Tensor, count: int) -> Tensor:
     return (labels[..., None] >> torch.arange(count - 1, -1, -1, device=labels.device) & 1).bool()
 
 
-def bit_errors(llr: Tensor, bits: Tensor) -> Tensor:
+def bit_errors(llr: Values, bits: Values) -> Tensor:
     """The count in each drop, from log P(1) / P(0). A ratio that is not a number is wrong."""
+    llr, bits = numeric("llr", llr), numeric("bits", bits)
     return (((llr > 0) != bits) | llr.isnan()).flatten(1).sum(1)

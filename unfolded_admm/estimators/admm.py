@@ -200,6 +200,7 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
         return iteration(p.y, s, self.step(p, index))
 
     def step(self, p: Problem, index: int) -> Step:
+        """A layer's penalties and projections. Change one by `._replace`."""
         octaves = math.log2(math.log2(p.levels.shape[-1]) / 3)
         v = {
             name: (logs[index] + octaves * self.slopes[name][index]).to(p.input_power).exp()

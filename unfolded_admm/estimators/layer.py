@@ -148,6 +148,7 @@ class MessagePassing(Unrolled):
         return result._replace(to_symbols=seen, by_linear=first)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
+        """What the ADC's cells say of the signal, from `s.to_adc`."""
         prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)
         on_slot = p.given is not None
         moments = cells.robust(self.cell_moments) if on_slot else self.cell_moments
@@ -157,12 +158,14 @@ class MessagePassing(Unrolled):
         return adc._replace(message=Message(adc.message.mean, variance))
 
     def symbol_block(self, p: Problem, s: State, v: Values) -> Message:
+        """What the constellation says of the symbols [B, S, D, K], from `s.to_symbols`."""
         seen = Message(s.to_symbols.mean, s.to_symbols.variance * v.temperature)
         seen = distortion.to_points(seen, s.distortion)
         mean, variance = symbols.extrinsic(seen, self.symbol_moments(p, seen), v.symbol_gain)
         return distortion.from_points(Message(mean, variance / v.rho_symbol), s.distortion)
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
+        """The guard's next δ, shaped like `s.distortion`."""
         # A wrong model surprises the cells, which widens their variance and would hide the misfit.
         widened = (s.surprise.mean(-1, keepdim=True) - distortion.USUAL_EXCESS).clamp_min(1)
         seen = Message(s.to_symbols.mean, s.to_symbols.variance / widened)
@@ -173,6 +176,7 @@ class MessagePassing(Unrolled):
     def linear_block(
         self, channel: linear.Channel, from_adc: Message, from_symbols: Message, v: Values
     ) -> linear.Fit:
+        """The posterior given both messages, and the new message to each side."""
         return linear.extrinsic(channel, from_adc, from_symbols, v.dual_gain)
 
     def link_block(

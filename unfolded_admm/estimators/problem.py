@@ -30,6 +30,8 @@ _KERNEL_CHUNK_VALUES = {False: 96 << 10, True: 300 << 10}
 
 
 class Problem(NamedTuple):
+    """What is fixed while the layers run: B links of S symbols, in the ADC's units."""
+
     scale: Tensor  # [B, 1, 1, 1], the user's units per unit here; the ADC's input is of order 1
     y: Tensor  # the ADC's output, complex [B, S, M, N]
     cells: Cells

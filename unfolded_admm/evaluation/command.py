@@ -21,6 +21,7 @@ from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
 _BLOCK_SAMPLES = 100 * 256 * 4  # 100 drops of the paper's scenario
+_FEW_DROPS = 40  # below them, one strong drop can rule both a figure and its interval
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -66,6 +67,11 @@ def evaluate(config: DictConfig) -> None:
         return
     report = study.report(directory.load(block) for block in blocks)
     print(f"\n{report.summary}\n")
+    if config.drops < _FEW_DROPS:
+        print(
+            f"With {config.drops} drops, a figure may lie far outside its interval. Compare "
+            f"estimators only within this run, or use {_FEW_DROPS} drops or more.\n"
+        )
     if directory.results.exists():
         print(f"{directory.results} is already there, and was left as it is.")
         return

@@ -153,7 +153,10 @@ class PUSCHReceiver(nn.Module):
     def forward(
         self, y: Tensor, no: Values | None = None, *, adc_levels: Values, **known: Any
     ) -> Any:
-        """The blocks [B, transmitters, size] and their CRC [B, transmitters]; lists for a list."""
+        """The blocks [B, transmitters, size] and their CRC [B, transmitters]; lists for a list.
+
+        `adc_levels` are the ADC's outputs per real dimension in the units of y: [Q], or [B, N, Q].
+        """
         slot = self.slot(y, no, adc_levels=adc_levels, **known)
         loop = self.every is not None and isinstance(self.estimator, Unrolled)
         options = {"decoder": self._extrinsic, "every": self.every} if loop else {}

@@ -1,5 +1,7 @@
 """What an access point knows about an OFDM symbol, and what it makes of it."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields

@@ -1,5 +1,7 @@
 """What an access point hears and knows of several OFDM symbols on one channel."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
