@@ -112,3 +112,13 @@ def test_stored_packets_of_version_2_still_decode(name):
         report = CODECS[name].decode(stored[name].tobytes(), frame)
         for field in "signal", "response", "variance":
             np.testing.assert_allclose(getattr(report, field), stored[f"{name}_{field}"], atol=1e-5)
+
+
+def test_truncated_mantissas_have_four_times_the_error_of_rounded_ones():
+    observation = draw(20).observe()
+    estimate = ua.load("lmmse")(observation)
+    errors = [
+        distance_db(ua.codec("bfp", 8, truncate=truncate)(estimate, observation), estimate.signal)
+        for truncate in (True, False)
+    ]
+    assert errors[0] - errors[1] == pytest.approx(6, abs=1)
