@@ -219,7 +219,7 @@ def test_observations_take_a_simulated_adc_and_a_plot(capsys):
 def test_the_kernels_can_be_left_out_and_a_tolerance_set():
     signals = []
     for flags in "", "--no-compiled", "--tolerance 0.3":
-        run(f"in.npz -o out.npz --force --no-check {flags}")
+        run(f"in.npz -o out.npz --force --no-check --estimator ep {flags}")
         signals.append(np.load("out.npz")["signal"])
     plain, early = (np.linalg.norm(s - signals[0]) / np.linalg.norm(s) for s in signals[1:])
     assert 0 < plain < early
