@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import torch
@@ -38,6 +39,11 @@ def measured(
     try:
         jobs = {pool.submit(_in_worker, block): block for block in blocks}
         yield from ((jobs.pop(job), job.result()) for job in as_completed(jobs))
+    except BrokenProcessPool:
+        raise ValueError(
+            f"One of the {workers} processes was killed, most likely for lack of memory. Repeat the "
+            "command with the same output_dir, and fewer threads."
+        ) from None
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
