@@ -153,6 +153,8 @@ def symbols(directory: Path) -> None:
                 **style.line_options(look) | {"markerfacecolor": fill},
             )
     axes.set(xscale="log", xlabel="Time per OFDM symbol (ms)", ylabel="NMSE (dB)")
+    axes.tick_params("x", which="minor", labelbottom=False)
+    axes.set_xticks([0.1, 0.3, 1, 3, 10], ["0.1", "0.3", "1", "3", "10"])
     axes.set_title("QPSK, 3-bit ADC. Filled: kernels; open: plain")
     style.add_legend(figure, [style.legend_entry(style.look(name)) for name in NAMES])
     print("Wrote", *style.save_figure(figure, directory / "speed"))

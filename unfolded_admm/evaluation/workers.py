@@ -41,8 +41,8 @@ def measured(
         yield from ((jobs.pop(job), job.result()) for job in as_completed(jobs))
     except BrokenProcessPool:
         raise ValueError(
-            f"One of the {workers} processes was killed, most likely for lack of memory. Repeat the "
-            "command with the same output_dir, and fewer threads."
+            f"One of the {workers} processes was killed, most likely for lack of memory. Repeat "
+            "the command with the same output_dir, and fewer threads."
         ) from None
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
