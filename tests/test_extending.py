@@ -20,7 +20,7 @@ from unfolded_admm.training.run import train
 pytestmark = pytest.mark.filterwarnings("ignore:This observation is outside")
 
 
-class Shrinking(ua.UnfoldedADMM):
+class Shrunken(ua.UnfoldedADMM):
     PER_USER = ua.UnfoldedADMM.PER_USER | {"shrink": 0.9}
 
     def __init__(self, layers=3, floor=0.01, **options):
@@ -61,15 +61,15 @@ class Signs(Codec):
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    config = compose("train", [*TINY, f"model._target_={__name__}.Shrinking", "model.layers=3"])
+    config = compose("train", [*TINY, f"model._target_={__name__}.Shrunken", "model.layers=3"])
     return train(config, tmp_path_factory.mktemp("own")).parent / "checkpoints/last.ckpt"
 
 
 def test_a_subclass_trains_saves_and_loads(trained, tmp_path):
     model, observation = ua.load(trained), draw().observe()
-    assert type(model) is Shrinking
-    assert model.floor != Shrinking().floor
-    assert (model.layer_values()["shrink"][1:] != Shrinking().layer_values()["shrink"][1:]).all()
+    assert type(model) is Shrunken
+    assert model.floor != Shrunken().floor
+    assert (model.layer_values()["shrink"][1:] != Shrunken().layer_values()["shrink"][1:]).all()
     ua.save(model.truncated(2), tmp_path / "cut.pt")
     assert_near(ua.load(tmp_path / "cut.pt")(observation).signal, model.trace(observation)[1], 1e-6)
 
@@ -99,7 +99,7 @@ except SystemExit:
         capture_output=True,
         text=True,
     )
-    assert "holds 'class Shrinking'. Import the module" in run.stderr
+    assert "holds 'class Shrunken'. Import the module" in run.stderr
     assert run.returncode == 0, run.stderr
     assert "results.csv" in run.stdout
 
