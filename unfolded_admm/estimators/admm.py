@@ -17,8 +17,6 @@ from unfolded_admm.estimators.blocks import cells, linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.learning.values import Start, by_layer
 from unfolded_admm.estimators.problem import Problem, Result
-from unfolded_admm.estimators.run import Run
-from unfolded_admm.estimators.switch import kernels_on, twin
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_number
 from unfolded_admm.phy.quantisers import bussgang
@@ -103,9 +101,7 @@ def iteration(y: Tensor, s: State, step: Step) -> State:
 class ADMM(Unrolled):
     """On a slot, the ADMM keeps the channel, the offset and the noise that the pilots gave."""
 
-    def run(self, p: Problem) -> Run:
-        fast = kernels_on() and not self.replaced() & {"start", "layer"}
-        return twin("admm", "Iterations")(self, p) if fast else Run(self, p)
+    _twin = "admm", "Iterations"
 
     def start(self, p: Problem) -> State:
         """x = 0, t = y, and all duals 0."""

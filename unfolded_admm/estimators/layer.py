@@ -11,8 +11,6 @@ from unfolded_admm.estimators.blocks import cells, dc, distortion, linear, symbo
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.refinement import LinkValues
-from unfolded_admm.estimators.run import Run
-from unfolded_admm.estimators.switch import kernels_on, twin
 from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
@@ -72,9 +70,7 @@ class MessagePassing(Unrolled):
             self.architecture["guard"] = value
         self._guard = value
 
-    def run(self, p: Problem) -> Run:
-        fast = kernels_on() and not self.replaced() & {"start", "layer"}
-        return twin("layer", "Layers")(self, p) if fast else Run(self, p)
+    _twin = "layer", "Layers"
 
     def replaced(self) -> set[str]:
         """With the blocks that call a replaced projection."""

@@ -1,7 +1,7 @@
 """What all iterative estimators share: the loop over chunks and layers."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.estimators.run import Run
 from unfolded_admm.estimators.slots import Decoder, with_decoded
-from unfolded_admm.estimators.switch import each_of
+from unfolded_admm.estimators.switch import each_of, kernels_on, twin
 from unfolded_admm.phy.checks import check_count, check_share
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot
@@ -27,6 +27,7 @@ _STEPS = {
 class Unrolled(Estimator):
     """Runs `layer` a fixed number of times, from `start`. A state has `signal`, in time."""
 
+    _twin: ClassVar[tuple[str, str] | None] = None  # the kernels' `Run`: its file and its name
     trusts_channel = False
     trained_on: Coverage | None = None
 
@@ -46,6 +47,8 @@ class Unrolled(Estimator):
         self._tolerance = value
 
     def run(self, p: Problem) -> Run:
+        if self._twin and kernels_on() and not self.replaced() & {"start", "layer"}:
+            return twin(*self._twin)(self, p)
         return Run(self, p)
 
     def replaced(self) -> set[str]:
