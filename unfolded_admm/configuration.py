@@ -13,7 +13,12 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_admm.command_line import tolerant_hydra, with_paths_quoted
+from unfolded_admm.command_line import with_paths_quoted
+from unfolded_admm.config_loading.flags import config_dir_in, lazy_help_allowed
+from unfolded_admm.config_loading.search_path import (
+    tolerant_search_path,
+    with_search_path_redirected,
+)
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.loading import import_modules
 
@@ -34,10 +39,10 @@ def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | N
             import_modules(plain(config.get("imports", [])))
             return task(config)
 
-    arguments = with_paths_quoted(command_line[1:] if argv is None else argv)
+    arguments = _for_hydra(command_line[1:] if argv is None else argv)
     try:
         sys.argv = [command_line[0], *arguments]  # Hydra takes its arguments from nowhere else
-        with tolerant_hydra():
+        with tolerant_search_path(config_dir_in(arguments)), lazy_help_allowed():
             hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
     finally:
         sys.argv = command_line
@@ -57,8 +62,12 @@ def plain_errors() -> Iterator[None]:
 
 def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
     """The config that a command would get, without running the command."""
-    with tolerant_hydra(), hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-        return hydra.compose(config_name, with_paths_quoted(list(overrides)))
+    with tolerant_search_path(), hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        return hydra.compose(config_name, _for_hydra(overrides))
+
+
+def _for_hydra(arguments: Iterable[str]) -> list[str]:
+    return with_search_path_redirected(with_paths_quoted(list(arguments)))
 
 
 def instantiate(node: Any, **overrides: Any) -> Any:

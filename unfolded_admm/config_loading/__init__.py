@@ -1,0 +1,1 @@
+"""How Hydra reads configs for this package, through two plugins that only it registers."""
