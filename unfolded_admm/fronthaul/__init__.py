@@ -4,11 +4,12 @@ import inspect
 from typing import Any
 
 from unfolded_admm.fronthaul import oran
-from unfolded_admm.fronthaul.base import CODECS, Codec, Coded
+from unfolded_admm.fronthaul.base import CODECS, Codec
 from unfolded_admm.fronthaul.bfp import BlockFloatingPoint
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.lloyd_max import LloydMax
 from unfolded_admm.fronthaul.packet import PacketError
+from unfolded_admm.fronthaul.payload import Coded
 from unfolded_admm.fronthaul.reports import report
 from unfolded_admm.fronthaul.transform import Transform
 

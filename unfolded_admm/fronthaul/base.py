@@ -1,23 +1,16 @@
 """What all codecs share: the checks, the batched path and the way in and out of a packet."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.fronthaul import fingerprint, slots
 from unfolded_admm.fronthaul.bits import Reader, pack
-from unfolded_admm.fronthaul.packet import (
-    CODEC_NAMES,
-    HEADER_BYTES,
-    SIDE_BITS,
-    Frame,
-    PacketError,
-    parse,
-)
+from unfolded_admm.fronthaul.packet import CODEC_NAMES, HEADER_BYTES, Frame, PacketError, parse
+from unfolded_admm.fronthaul.payload import Coded, PayloadCoder
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.frame import Frame as SlotFrame
 from unfolded_admm.phy.link import Link
@@ -28,35 +21,12 @@ _CHUNK_VALUES = 1 << 15  # complex values coded at once, to bound memory and sta
 CODECS: dict[str, type["Codec"]] = {}
 
 
-class Coded(NamedTuple):
-    """B blocks in coded form, and what they decode to."""
-
-    side: Tensor  # int [B], below 2²⁰, for the header
-    values: Tensor  # int [B, n], the payload's fields
-    widths: Tensor  # int [B, n], their bits, 16 at most
-    signal: Tensor  # complex [B, D, N]
-    basis: Tensor | None = None  # [B, ...], a transform that both ends must have derived alike
-
-    def check_fits(self, room: int) -> None:
-        used, side = int(self.widths[0].sum()), int(self.side)
-        if used > room or (self.widths > 16).any() or not 0 <= side < 1 << SIDE_BITS:
-            raise ValueError(
-                f"write gave {used} bits and the side value {side}. A packet holds payload_bits = "
-                f"{room}, in fields of at most 16 bits, and a side value below 2 ** {SIDE_BITS}."
-            )
-
-
-class Codec(ABC):
+class Codec(PayloadCoder):
     """Turns an estimate into bytes and back.
 
     A subclass gives `name`, `bits`, `write` and `read`, and sees one batch axis, in float64.
     `codec` then knows it by that name.
     """
-
-    name: ClassVar[str]
-    bits: float
-    # Whether `write` keeps within `room`. If not, a slot's channel comes on top of the rate.
-    makes_room: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -67,7 +37,7 @@ class Codec(ABC):
     def __call__(self, estimate: Estimate, observation: Link | Slot) -> Any:
         """What `decode` would return, for any batch axes."""
         if isinstance(observation, Slot):
-            return slots.across(self, estimate, observation)
+            return slots.across(self, self._source, estimate, observation)
         signal, symbols, batch = self._inputs(estimate, observation)
         link = _flattened(observation, batch)
         step = max(1, _CHUNK_VALUES // signal[0].numel())
@@ -78,7 +48,7 @@ class Codec(ABC):
     def encode(self, estimate: Estimate, observation: Link | Slot) -> bytes:
         """The packet of one access point, for a slot or for an observation's one OFDM symbol."""
         if isinstance(observation, Slot):
-            return slots.encode(self, estimate, observation)
+            return slots.encode(self, self._source, estimate, observation)
         signal, symbols, batch = self._inputs(estimate, observation)
         _check_single("estimate or observation", batch)
         link = _flattened(observation, batch)
@@ -94,7 +64,7 @@ class Codec(ABC):
         if not isinstance(packet, bytes | bytearray | memoryview):
             raise PacketError(f"packet is a {type(packet).__name__}. Pass the bytes from encode.")
         if isinstance(link, SlotFrame):
-            return slots.SlotFormat(self, link).decode(bytes(packet))
+            return slots.decode(self, bytes(packet), link)
         _check_link("link", link)
         _check_single("link", link.batch_shape)
         packet = bytes(packet)
@@ -114,31 +84,15 @@ class Codec(ABC):
     def packet_bytes(self, link: Link | Slot) -> int:
         """The length of every packet on this link or of this slot, header included."""
         if isinstance(link, Slot):
-            first = link[(0,) * len(link.batch_shape)]
-            return slots.SlotFormat(self, first.frame).packet_bytes(link.samples.shape[-1])
+            return slots.packet_bytes(self, link)
         return HEADER_BYTES + self._payload_bytes(link)
 
     def _payload_bytes(self, link: Link) -> int:
         return math.ceil(self.payload_bits(link) / 8)
 
-    def payload_bits(self, link: Link) -> int:
-        """The room in a packet. By default, `bits` for each real dimension."""
-        return math.floor(2 * link.antennas * len(link.data_subcarriers) * self.bits)
-
-    def room(self, link: Link) -> int:
-        """`payload_bits`, less what a slot's channel has taken."""
-        return self.payload_bits(link) - (link.reserved if isinstance(link, slots.SlotLink) else 0)
-
     def _source(self, estimate: Estimate) -> Tensor:
+        """The signal that this codec sends."""
         return estimate.signal
-
-    @abstractmethod
-    def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
-        """Code `signal` [B, D, N], with the help of the soft `symbols` [B, D, K]."""
-
-    @abstractmethod
-    def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
-        """Rebuild what `write` returned, for B = 1."""
 
     @torch.no_grad()
     def _code(self, signal: Tensor, symbols: Tensor | None, link: Link, rows: slice) -> Coded:
@@ -173,10 +127,6 @@ class Codec(ABC):
         return f"{self.settings()} {link.constellation}".encode() + (
             numbers.numpy().astype(">i8").tobytes()
         )
-
-    def settings(self) -> str:
-        """Options that change how a payload is read, beyond the widths of its fields."""
-        return ""
 
 
 def whole_bits(bits: float, least: int, most: int) -> int:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.fronthaul import oran
-from unfolded_admm.fronthaul.base import Codec, Coded, check_switch, whole_bits
+from unfolded_admm.fronthaul.base import Codec, check_switch, whole_bits
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.oran import BLOCK
+from unfolded_admm.fronthaul.payload import Coded
 from unfolded_admm.fronthaul.scale import in_units_of, scale_code, scale_value
 from unfolded_admm.phy.link import Link
 

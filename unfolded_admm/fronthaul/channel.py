@@ -50,7 +50,7 @@ class ChannelCoder:
         self._cosines = cosines / cosines.norm(dim=0)
         self._phase_groups = math.ceil(length / _PHASE_GROUP)
 
-    def room(self, antennas: int, users: int, width: int) -> int:
+    def bits_at(self, antennas: int, users: int, width: int) -> int:
         """The bits that it takes if every value has `width` bits."""
         channel = self.basis.shape[1] * (4 + 2 * antennas * width)
         return users * (8 + channel + self._phase_groups * (4 + _PHASE_GROUP * width))

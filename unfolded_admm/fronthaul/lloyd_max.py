@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.fronthaul.allocation import levels_of, quantise
-from unfolded_admm.fronthaul.base import Codec, Coded, check_switch, whole_bits
+from unfolded_admm.fronthaul.base import Codec, check_switch, whole_bits
 from unfolded_admm.fronthaul.bits import Reader
+from unfolded_admm.fronthaul.payload import Coded
 from unfolded_admm.fronthaul.scale import SCALE_BITS, in_units_of, scale_code, scale_value
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.quantisers import MAX_BITS, fit_positive_levels, midpoints

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from unfolded_admm.fronthaul import profile, trellis
 from unfolded_admm.fronthaul.allocation import allocate, levels_of, quantise
-from unfolded_admm.fronthaul.base import Codec, Coded, check_switch
+from unfolded_admm.fronthaul.base import Codec, check_switch
 from unfolded_admm.fronthaul.bits import Reader
 from unfolded_admm.fronthaul.decisions import choose_users
 from unfolded_admm.fronthaul.modes import Modes, eigenmodes
-from unfolded_admm.fronthaul.slots import SlotLink
+from unfolded_admm.fronthaul.payload import Coded, SlotLink
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.link import Link
