@@ -21,7 +21,7 @@ def sent(any_codec, observe, perfect, normal):
     return any_codec.encode(perfect(observation), observation), taps, observation.link
 
 
-def test_the_checksum_has_the_catalogued_value():
+def test_the_crc_has_the_catalogued_value():
     # CRC-8/SMBUS starts from 0 and gives 0xF4; starting from 0xFF inverts the first byte.
     assert crc8(bytes([ord("1") ^ 0xFF]) + b"23456789") == 0xF4
 
@@ -40,7 +40,7 @@ def test_every_flipped_bit_is_caught(any_codec, sent):
             any_codec.decode((int.from_bytes(packet) ^ 1 << bit).to_bytes(len(packet)), link)
 
 
-def test_damage_that_passes_the_checksum_is_caught_by_the_seal(any_codec, sent, rng):
+def test_damage_that_passes_the_crc_is_caught_by_the_checksum(any_codec, sent, rng):
     packet, _, link = sent
     for position in 1, 2, 3, *range(8, len(packet), 3):
         damaged = bytearray(packet)

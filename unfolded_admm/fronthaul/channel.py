@@ -61,27 +61,29 @@ class ChannelCoder:
         taps = (torch.view_as_real(modes).flatten(2) / step).round()
         if taps.abs().max() >= 1 << _WIDEST - 1:
             return None
-        turns = (phases.mT @ self._cosines * self._phase_gain(taps)).round()
-        turns = pad(turns, (0, -turns.shape[1] % _PHASE_GROUP)).view(len(turns), -1, _PHASE_GROUP)
-        if turns.abs().max() >= 1 << _WIDEST - 1:
+        phase_codes = (phases.mT @ self._cosines * self._phase_gain(taps)).round()
+        phase_codes = pad(phase_codes, (0, -phase_codes.shape[1] % _PHASE_GROUP))
+        phase_codes = phase_codes.view(len(phase_codes), -1, _PHASE_GROUP)
+        if phase_codes.abs().max() >= 1 << _WIDEST - 1:
             return None
-        fields = Fields.joined(*_groups(taps.long()), *_groups(turns.long()))
-        return fields, self._values(taps, turns, step)
+        fields = Fields.joined(*_groups(taps.long()), *_groups(phase_codes.long()))
+        return fields, self._values(taps, phase_codes, step)
 
     def read(self, reader: Reader, antennas: int, users: int, step: float) -> Sent:
         taps = _read_groups(reader, users, self.basis.shape[1], 2 * antennas)
-        turns = _read_groups(reader, users, self._phase_groups, _PHASE_GROUP)
-        return self._values(taps.double(), turns.double(), step)
+        phase_codes = _read_groups(reader, users, self._phase_groups, _PHASE_GROUP)
+        return self._values(taps.double(), phase_codes.double(), step)
 
     def _phase_gain(self, taps: Tensor) -> Tensor:
         """Steps per radian [K, 1], at which a phase's error costs what a tap's does."""
         return (taps.square().sum((1, 2))[:, None] / self._symbols).sqrt()
 
-    def _values(self, taps: Tensor, turns: Tensor, step: float) -> Sent:
+    def _values(self, taps: Tensor, phase_codes: Tensor, step: float) -> Sent:
         modes = torch.view_as_complex(taps.unflatten(2, (-1, 2))) * step
         response = modes.new_zeros(len(self._used), modes.shape[2], len(modes))
         response[self._used] = torch.einsum("ui,kin->unk", self.basis, modes)
-        weights = turns.flatten(1)[:, : len(self._cosines)] / self._phase_gain(taps).clamp_min(1e-9)
+        gain = self._phase_gain(taps).clamp_min(1e-9)
+        weights = phase_codes.flatten(1)[:, : len(self._cosines)] / gain
         return Sent(response, self._cosines @ weights.mT)
 
 

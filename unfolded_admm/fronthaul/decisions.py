@@ -34,14 +34,14 @@ def choose_users(
     subcarriers, antennas, users = response.shape[1:]
     device, cost = signal.device, subcarriers * constellation.bits
     labels, points = nearest_labels(symbols, constellation), constellation.tensor(symbols)
-    doubt = symbols - points[labels]
+    residual = symbols - points[labels]
     if extrinsic:
         # A soft symbol that lies a share p of the way to its neighbour is wrong that often.
         spacing = (points[1:] - points[0]).abs().min()
-        missed = spacing * torch.view_as_real(doubt).abs().sum(-1).mean(1)
+        missed = spacing * torch.view_as_real(residual).abs().sum(-1).mean(1)
         carried = torch.ones_like(missed)
     else:
-        missed, carried = ofdm.power(doubt).mean(1), ofdm.power(symbols).mean(1)
+        missed, carried = ofdm.power(residual).mean(1), ofdm.power(symbols).mean(1)
     noise = ofdm.power(signal - (response @ symbols[..., None])[..., 0]).mean((1, 2))
 
     strength = ofdm.power(response).mean((1, 2))

@@ -68,7 +68,7 @@ class LloydMax(Codec):
         return self._inner_levels * _LEVEL_BITS + self.payload_bits(link) - self.room(link)
 
     def _gaussian_widths(self, link: Link) -> Tensor:
-        """The room, spread evenly over the values: [1, 2 N D]."""
+        """The payload's bits, spread evenly over the values: [1, 2 N D]."""
         count = 2 * link.antennas * len(link.data_subcarriers)
         ends = torch.arange(count + 1, device=link.channel.device) * self.room(link) // count
         return ends.diff()[None]

@@ -18,7 +18,7 @@ ROUNDING = 2e-7  # the relative error of a channel that has been through float32
 _DETUNING = 0.01
 _DIAGONAL = 1e-6  # of the mean power at an antenna
 _LEAST_POWER = 1e-12
-_SAFE_ANGLE = 1e-3  # by which rounding may turn an eigenvector
+_SAFE_ANGLE = 1e-3  # by which rounding may rotate an eigenvector
 
 
 class Modes(NamedTuple):
@@ -35,9 +35,9 @@ def eigenmodes(response: Tensor, variant: int) -> Modes:
     detuning = 1 + _DETUNING * pattern(f"users {variant}", subcarriers, 1, users).to(device)
     gram = (response * detuning) @ response.mH
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-    level = _DIAGONAL * diagonal.mean((1, 2), keepdim=True) + _LEAST_POWER
+    loading = _DIAGONAL * diagonal.mean((1, 2), keepdim=True) + _LEAST_POWER
     ramp = torch.arange(1, antennas + 1, device=device)
-    diagonal += level * (ramp + pattern(f"diagonal {variant}", antennas).to(device) / 4)
+    diagonal += loading * (ramp + pattern(f"diagonal {variant}", antennas).to(device) / 4)
     power, vectors = torch.linalg.eigh(gram)
 
     reference = torch.view_as_complex(pattern(f"phase {variant}", antennas, 2)).to(device)
@@ -45,8 +45,8 @@ def eigenmodes(response: Tensor, variant: int) -> Modes:
     size = ofdm.power(overlap).sqrt()
     vectors = vectors * torch.where(size > 0, overlap.conj() / size, 1)[..., None, :]
 
-    # First-order perturbation: mode i of G Gᴴ moves by 2 σᵢ ‖δG‖, and turns by that over its gap.
+    # To first order, mode i of G Gᴴ moves by 2 σᵢ ‖δG‖, and rotates by that over its gap.
     shift = 2 * ROUNDING * (power * power[..., -1:]).sqrt()
-    turn = torch.nn.functional.pad(shift[..., 1:] / power.diff().clamp_min(1e-300), (1, 1))
-    angle = torch.maximum(turn[..., 1:], turn[..., :-1]) + ROUNDING
+    rotation = torch.nn.functional.pad(shift[..., 1:] / power.diff().clamp_min(1e-300), (1, 1))
+    angle = torch.maximum(rotation[..., 1:], rotation[..., :-1]) + ROUNDING
     return Modes(vectors, power, shift / power, _SAFE_ANGLE * (10 * size).clamp_max(1) / angle)

@@ -10,7 +10,7 @@ VERSION = OF_SLOT
 HEADER_BYTES = 8
 SIDE_BITS = 20
 CODEC_NAMES = ("lloyd_max", "bfp", "transform")
-_OWN_CODEC = 15  # any other; its name goes into the seal
+_OWN_CODEC = 15  # any other; its name goes into the checksum
 
 
 class PacketError(ValueError):
@@ -30,8 +30,8 @@ class Frame(NamedTuple):
         if self.codec not in CODEC_NAMES:
             context += self.codec.encode()
         head = bytes([first]) + (self.grids << SIDE_BITS | self.side).to_bytes(3)
-        seal = hashlib.sha256(head + self.payload + context).digest()[:3]
-        return head + seal + bytes([crc8(head + seal + self.payload)]) + self.payload
+        checksum = hashlib.sha256(head + self.payload + context).digest()[:3]
+        return head + checksum + bytes([crc8(head + checksum + self.payload)]) + self.payload
 
 
 def parse(packet: bytes, codec: str, payload_bytes: int, expected: int = OF_OBSERVATION) -> Frame:

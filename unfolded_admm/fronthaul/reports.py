@@ -32,14 +32,14 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
 
 
 def of_data(spectrum: Tensor, estimate: SlotEstimate, frame: Frame) -> Tensor:
-    """A spectrum [..., S, M, N] without the offset and the pilots, and zero off the data."""
-    offset = estimate.frequency_offset
-    clock = Clock.of(frame.starts, spectrum.shape[-2], offset.dtype)
-    rotation = clock.rotation(offset.flatten()).view(*spectrum.shape[:-1], 1)
+    """A spectrum [..., S, M, N] without the CFO and the pilots, and zero off the data."""
+    cfo = estimate.frequency_offset
+    clock = Clock.of(frame.starts, spectrum.shape[-2], cfo.dtype)
+    rotation = clock.rotation(cfo.flatten()).view(*spectrum.shape[:-1], 1)
     spectrum = ofdm.to_frequency(ofdm.to_time(spectrum) * rotation.conj())
     pilots = frame.pilots * turn(estimate.phases)[..., None, :]
-    heard = torch.einsum("...mnk,...smk->...smn", estimate.response, pilots)
-    return (spectrum - heard) * frame.allocation.any(-1, keepdim=True)
+    received_pilots = torch.einsum("...mnk,...smk->...smn", estimate.response, pilots)
+    return (spectrum - received_pilots) * frame.allocation.any(-1, keepdim=True)
 
 
 def check_estimate(estimate: object, slot: object) -> None:

@@ -33,9 +33,9 @@ def quantise(parts: Tensor, bits: Tensor, weight: Tensor) -> Tensor:
     cost = values.new_zeros(len(values), 4)
     for width in widths.unique().tolist():
         own, levels = widths == width, _levels(width).view(-1, 4).mT.contiguous()
-        seen = values[own].expand(4, -1).contiguous()
-        index = torch.searchsorted((levels[:, 1:] + levels[:, :-1]) / 2, seen)
-        nearest[own], cost[own] = index.mT, (seen - levels.gather(1, index)).square().mT
+        targets = values[own].expand(4, -1).contiguous()
+        index = torch.searchsorted((levels[:, 1:] + levels[:, :-1]) / 2, targets)
+        nearest[own], cost[own] = index.mT, (targets - levels.gather(1, index)).square().mT
     path = torch.from_numpy(_cheapest_path(_in_runs((cost * weights[:, None]).numpy())))
     path = path.flatten()[: len(values)]
     subset = torch.from_numpy(_SUBSETS).long()[path]
