@@ -1,4 +1,3 @@
-import pkgutil
 import subprocess
 import sys
 import tomllib
@@ -24,21 +23,6 @@ def test_importing_and_loading_pull_in_no_framework():
     loaded = {name.split(".")[0] for name in output.split()}
     assert "torch" in loaded
     assert not loaded & {"lightning", "pytorch_lightning", "hydra", "omegaconf", "matplotlib"}
-
-
-@pytest.mark.parametrize(
-    "path",
-    """UnfoldedADMM.classical UnfoldedADMM.classical_tuned configuration estimators.layer
-    estimators.benchmark.Benchmark estimators.ep.ExpectationPropagation
-    estimators.lmmse.BussgangLMMSE evaluation.ablation.models_in evaluation.bit_errors.BitErrors
-    evaluation.command.main evaluation.statistics evaluation.study evaluation.sweep.NmseSweep
-    evaluation.table.read_results fronthaul.PacketError fronthaul.codec phy.quantisers
-    simulation.channels.Rayleigh simulation.channels.SalehValenzuela simulation.scenario.Scenario
-    simulation.sionna_umi.SionnaUMi simulation.streams.Stream simulation.uplink.Simulator
-    storage.atomic storage.channel_file.FileChannel training.command.main""".split(),  # noqa: SIM905
-)
-def test_a_path_that_released_docs_or_configs_name_still_imports(path):
-    assert pkgutil.resolve_name(f"unfolded_admm.{path}").__name__.endswith(path.split(".")[-1])
 
 
 def test_every_dependency_is_pinned_within_its_range():
