@@ -14,8 +14,9 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to re
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
 guard: null                  # true or false: in place of that of the model or of init
+channel_estimator: null      # likewise, the name of a ChannelEstimator for slots
 compiled: true               # validate with the Numba kernels
-imports: []                  # modules that define the class in init
+imports: []                  # modules that define the class in init, or the channel estimator
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 import torch
 
+import unfolded_admm as ua
 from unfolded_admm import cli
 
 ROOT = Path(__file__).parents[1]
@@ -77,7 +78,10 @@ def test_use_it_in_a_sionna_link(follow):
 
 def test_change_a_block_and_train_it(follow, capsys):
     follow("docs/tutorials/block.md")
-    assert "model.pt 'imports=[my_model]'" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "model.pt 'imports=[my_model]'" in printed
+    assert float(printed.splitlines()[-1].split()[0]) < 0.01
+    assert ua.load("ridge/checkpoints/last.ckpt").channel_estimator.log_ridge[:2].all()
     (shrink,) = curves("shrink.png").values()
     assert sum(shrink) / 6 > 0.905  # on a right model, it learns to shrink less
 

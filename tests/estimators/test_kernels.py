@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,25 +11,24 @@ import unfolded_admm as ua
 from tests.detection.test_detect import network
 from tests.estimators.bursts import Burst
 from tests.estimators.cases import assert_near, draw
-from unfolded_admm.estimators import ExpectationPropagation, PlainUnfolding, switch
-from unfolded_admm.estimators.batches import batch_of
+from unfolded_admm.estimators import ExpectationPropagation, PlainUnfolding, layer, ops
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.kernels import cells
-from unfolded_admm.estimators.kernels.grids import tiles
-from unfolded_admm.estimators.kernels.jit import kernel
+from unfolded_admm.estimators.kernels.simd.jit import kernel
 from unfolded_admm.estimators.registry import NAMES
-from unfolded_admm.estimators.run import Run
 from unfolded_admm.phy.constellations import NAMES as CONSTELLATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-BLOCKS = ["values", *(f"{name}_block" for name in ("distortion", "adc", "symbol", "linear"))]
+HOOKS = [f"{name}_block" for name in ("distortion", "adc", "symbol", "linear", "link")]
+HOOKS += ["cell_moments", "symbol_moments"]
 
 
 def any_observation(seed):
     rng = np.random.default_rng(seed)
-    size, (antennas, users) = int(rng.integers(24, 100)), rng.integers(1, 8, 2).tolist()
+    size, (antennas, users) = int(rng.integers(40, 100)), rng.integers(1, 8, 2).tolist()
     observation = draw(
         3, antennas=antennas, users=users, array_rows=1, symbols=1 + seed % 3, dft_size=size,
-        data_subcarriers=int(rng.integers(5, size // 2)), pilot_subcarriers=4 * (seed % 2),
+        data_subcarriers=int(rng.integers(16, size // 2)), pilot_subcarriers=4 * (seed % 2),
         constellation=CONSTELLATIONS[seed % 7], channel_error_db=[None, -15.0][seed % 3 == 0],
     ).observe(1 + seed % 5)  # fmt: skip
     # Every fourth has the wrong constellation, so that the guard has work.
@@ -58,18 +56,14 @@ def any_slot(seed):
 
 
 def assert_all_near(actual, expected, tolerance):
-    if isinstance(expected, tuple):
+    if isinstance(expected, tuple | list):
         for pair in zip(actual, expected, strict=True):
             assert_all_near(*pair, tolerance)
     elif isinstance(expected, torch.Tensor):
         actual, expected = torch.broadcast_tensors(actual * 1.0, expected * 1.0)
         assert (actual - expected).norm() <= tolerance * (expected.norm() + 1e-3)
-
-
-@kernel
-def _moments(low, high, mean, variance):
-    for t in range(len(low) // 16):
-        tiles(mean)[t], tiles(variance)[t] = cells.truncated_gaussian(tiles(low)[t], tiles(high)[t])
+    elif isinstance(expected, layer.Values | layer.LinkValues):
+        assert_all_near(*(list(vars(v).values()) for v in (actual, expected)), tolerance)
 
 
 def test_the_truncated_gaussian_is_scipys():
@@ -78,59 +72,155 @@ def test_the_truncated_gaussian_is_scipys():
     rng = np.random.default_rng(0)
     low = rng.uniform(-9, 4.9, 1600).astype(np.float32)
     high = np.maximum(low + 10 ** rng.uniform(-0.3, 2, 1600), -4.9).astype(np.float32)
-    found = np.empty((2, 1600), np.float32)
-    _moments(low, high, *found)
-    np.testing.assert_allclose(found, truncnorm.stats(low, high, moments="mv"), atol=3e-3)
+    found = cells.truncated_gaussian(
+        *(torch.from_numpy(v).view(1, 1, -1, 1, 2) for v in (low, high))
+    )
+    expected = truncnorm.stats(low, high, moments="mv")
+    np.testing.assert_allclose([part.flatten() for part in found], expected, atol=3e-3)
 
 
-def passing_on(cls, names):
-    """A subclass whose `names` run in PyTorch, and change nothing."""
-    return type("Passing", (cls,), {name: getattr(cls, name) for name in names})
+def tensors_in(tree):
+    if isinstance(tree, tuple | list):
+        return [tensor for part in tree for tensor in tensors_in(part)]
+    return [tree] if isinstance(tree, torch.Tensor) else []
 
 
-@pytest.mark.parametrize("block", [*BLOCKS, "all"])
-@pytest.mark.parametrize("given", [any_observation, any_slot])
-def test_a_layers_kernel_gives_what_its_block_gives(block, given):
-    others = [] if block == "all" else [name for name in BLOCKS if name != block]
-    model = passing_on(ua.UnfoldedADMM, others)().eval()
-    model.load_state_dict(ua.load("unfolded").state_dict())
-    for seed in range(14 if given is any_observation else 4):
-        with switch.kernels():
-            fast = model.run(batch_of(given(seed)).chunks()[0]())
-        assert type(fast) is not Run
-        for index in range(4):
-            with torch.no_grad():
-                start = fast.state if index else model.start(fast.p)
-                expected = model.layer(fast.p, start, index)
-            with switch.kernels():
-                fast.layer(index)
-            assert_all_near(fast.state[1:-3], expected[1:-3], 5e-3)
+def test_every_kernel_gives_what_its_reference_gives_and_changes_no_argument(monkeypatch):
+    checked = set()
 
+    def both(name, reference):
+        file = reference.__module__.rpartition(".")[2]
+        own = getattr(getattr(ua.estimators.kernels, file), reference.__name__)
 
-def test_every_other_twin_gives_what_its_block_gives(monkeypatch):
-    real, checked = switch.twin, set()
-
-    def both(module, name):
-        def call(*arguments):
-            block = inspect.currentframe().f_back.f_locals["block"]
-            with switch.kernels(False):
-                expected = block(*arguments)
-            actual = real(module, name)(*arguments)
+        def operation(*arguments):
+            before, expected = [t.clone() for t in tensors_in(arguments)], reference(*arguments)
+            try:
+                actual = own(*arguments)
+            except BufferError:
+                return expected
             assert_all_near(actual, expected, 5e-3)
+            assert [t.shape for t in tensors_in(actual)] == [t.shape for t in tensors_in(expected)]
+            assert all(map(torch.equal, tensors_in(arguments), before))
             checked.add(name)
             return actual
 
-        return call
+        return operation
 
-    monkeypatch.setattr(switch, "twin", both)
-    models = [ua.load(name, compiled=True).truncated(2) for name in ("unfolded", "unfolded_plain")]
-    for given in *map(any_observation, range(7)), *map(any_slot, range(8)):
+    ops.kernels()
+    table = ops.Operations(*map(both, ops.Operations._fields, ops.REFERENCE))
+    monkeypatch.setattr(ops, "kernels", lambda: table)
+    names = "unfolded", "unfolded_plain", "classical"
+    models = [ua.load(name, compiled=True).truncated(3) for name in names]
+    for given in *map(any_observation, range(14)), *map(any_slot, range(8)):
         for model in models:
             model(given)
     for users in 1, 4:
         ua.detect(network(2, users, bits=4)[1], compiled=True)
-    sources = "".join(path.read_text() for path in Path(switch.__file__).parent.rglob("*.py"))
-    assert checked == set(re.findall(r"@twinned\n(?:@\w+\n)?def (\w+)", sources))
+    assert checked == set(ops.Operations._fields)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda v: v.contiguous(),
+        lambda v: v.conj(),
+        lambda v: v.conj().imag,
+        lambda v: v[:, :, :1],
+        lambda v: v[0],
+        lambda v: v.cdouble(),
+        lambda v: torch.nn.Parameter(v),
+        lambda v: v.flip(2).as_strided(v.shape, (0, 0, 1, 3), 2),
+        lambda v: 2,
+    ],
+)
+def test_an_operation_takes_a_tensor_in_any_form(change):
+    new = torch.randn(
+        2, 3, 4, 21, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0)
+    ).mT
+    arguments = change(new.flip(0)), new, new.conj().imag[:, :, :1]
+    assert_near(ops.kernels().blend(*arguments), ops.REFERENCE.blend(*arguments), 1e-6)
+
+
+@torch.no_grad()
+def test_shapes_that_do_not_fit_get_pytorchs_error_and_no_stray_read():
+    mean = torch.zeros(2, 1, 32, 4, dtype=torch.cfloat)
+    for variance in torch.ones(2, 1, 16, 4), torch.ones(2, 1, 32, 3), torch.ones(3, 1, 32, 4):
+        with pytest.raises(RuntimeError, match="must match"):
+            ops.kernels().damp_symbols(*[Message(mean, variance)] * 2, 1.0, 1.0)
+
+
+def on_both_paths(model, given):
+    for model.compiled in False, True:
+        yield model.eval().requires_grad_(False)(given).signal
+
+
+def assert_both_paths_change_alike(old, new, hook):
+    for given in [any_observation(4)] * (hook != "link_block") + [any_slot(0)]:
+        before, _ = on_both_paths(old(), given)
+        plain, fast = on_both_paths(new(), given)
+        assert 0 < (fast - plain).norm() < 0.1 * (plain - before).norm()
+
+
+def damped(tree):
+    """An edit to any hook's result. The 0.05 moves a distortion of 0 too."""
+    if isinstance(tree, layer.State):
+        return tree._replace(signal=0.9 * tree.signal)
+    if isinstance(tree, tuple):
+        return getattr(tree, "_make", tuple)([damped(tree[0]), *tree[1:]])
+    return 0.8 * tree + 0.05
+
+
+@pytest.mark.parametrize("hook", HOOKS)
+def test_a_block_assigned_to_the_class_changes_both_paths_alike(hook, monkeypatch):
+    original = getattr(layer.MessagePassing, hook)
+
+    def model(block):
+        monkeypatch.setattr(layer.MessagePassing, hook, block)
+        return ua.load("unfolded").truncated(4)
+
+    def edited(*arguments):
+        return damped(original(*arguments))
+
+    assert_both_paths_change_alike(lambda: model(original), lambda: model(edited), hook)
+
+
+@pytest.mark.parametrize("hook", HOOKS)
+def test_a_block_edited_in_its_file_changes_both_paths_alike(hook):
+    def model(edit):
+        source, scope = inspect.getsource(layer), {"__name__": layer.__name__, "damped": edit}
+        last_line = rf"(def {hook}\(.*?\n {{8}}return )(.*?)(?=\n\n)"
+        exec(re.sub(last_line, r"\1damped(\2)", source, count=1, flags=re.DOTALL), scope)
+        values = {
+            "values": lambda self, p, s, index: layer.Values(signal_step=2.0, output_step=0.5)
+        }
+        return type("EditedInItsFile", (scope["MessagePassing"],), values)(4)
+
+    def edit(result):
+        return damped(layer.State(*result) if hook == "link_block" else result)
+
+    assert_both_paths_change_alike(lambda: model(lambda result: result), lambda: model(edit), hook)
+
+
+@pytest.mark.parametrize(
+    "given", [any_observation(1), any_observation(4), any_slot(0), any_slot(1)]
+)
+def test_a_hook_gets_the_same_arguments_on_both_paths(given):
+    calls = {False: [], True: []}
+
+    def watching(hook):
+        def watch(self, *arguments):
+            calls[self.compiled].append((hook, arguments))
+            return getattr(ua.UnfoldedADMM, hook)(self, *arguments)
+
+        return watch
+
+    model = type("Watching", (ua.UnfoldedADMM,), {hook: watching(hook) for hook in HOOKS})(3)
+    list(on_both_paths(model, given))
+    assert len({hook for hook, _ in calls[True]}) == 6 + isinstance(given, ua.Slot)
+    for (hook, actual), (plain_hook, expected) in zip(calls[True], calls[False], strict=True):
+        assert hook == plain_hook
+        assert_all_near(actual, expected, 3e-3)
 
 
 @pytest.mark.parametrize("name", NAMES[1:])
@@ -240,5 +330,7 @@ def test_a_tolerance_stops_a_slot_whatever_else_is_in_its_batch():
 
 def test_a_kernel_runs_where_no_cache_can_be_written():
     scope = {}
-    exec("def double(x):\n    return 2 * x", scope)  # without a file, it has no place for a cache
+    exec(
+        "def double(x: int):\n    return 2 * x", scope
+    )  # without a file, it has no place for a cache
     assert kernel(scope["double"])(21) == 42

@@ -42,7 +42,7 @@ def test_llrs_and_moments_under_a_prior_are_those_of_enumeration(name, width):
 def test_the_hedge_mixes_the_two_detectors_chances_for_a_user_with_bits_in_doubt():
     linear = torch.randn(2000, 2, 4, dtype=torch.double, generator=torch.Generator().manual_seed(0))
     own = torch.stack([3 * linear[:, 0], 20 * linear[:, 1].sign()], 1)
-    chance = symbols.hedged(own, linear).sigmoid()
+    chance = symbols.llr_mixture(own, linear).sigmoid()
     np.testing.assert_allclose(chance[:, 0], (0.85 * own.sigmoid() + 0.15 * linear.sigmoid())[:, 0])
     assert torch.minimum(chance, 1 - chance)[:, 1].sum() < 1
 

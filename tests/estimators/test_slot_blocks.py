@@ -7,8 +7,9 @@ from scipy import special, stats
 
 from tests.estimators.bursts import modulate
 from tests.estimators.cases import assert_near
-from unfolded_admm.estimators.blocks import cells, channel, noise, paths, phases, symbols
+from unfolded_admm.estimators.blocks import cells, symbols
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.link import frontend, paths, phases, taps
 from unfolded_admm.phy.constellations import NAMES, constellation_named
 from unfolded_admm.phy.quantisers import lloyd_max
 
@@ -33,14 +34,14 @@ def test_llrs_are_the_sums_over_the_standards_points(name):
 
 def test_the_channel_fit_is_the_dense_lmmse_estimate():
     rng, used = RNG(1), torch.arange(32) % 8 != 3
-    delays = channel.Delays.of((-1, 3), used, torch.complex128)
+    delays = taps.Delays.of((-1, 3), used, torch.complex128)
     x, r = normal(rng, 1, 3, 32, 2) * used[:, None], normal(rng, 1, 3, 32, 4)
     variance = torch.tensor([0.5, 1.0, 2.0]).double().view(1, 3, 1, 1).expand(1, 3, 1, 4)
     profile = torch.from_numpy(rng.random((1, 2, 9)))
     weighted = x.conj() / variance[..., :1]
     products, correlation = (torch.einsum("bsmk,bsmn->bmkn", weighted, v) for v in (x, r))
-    gram, matched = channel.gram(delays, products), channel.matched(delays, correlation)
-    fit = channel.fit(delays, gram, matched, profile)
+    gram, matched = taps.gram(delays, products), taps.matched(delays, correlation)
+    fit = taps.fit(delays, gram, matched, profile)
 
     waves = torch.from_numpy(
         np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(32), np.arange(-2, 7) / 2))
@@ -61,7 +62,7 @@ def test_the_channel_fit_is_the_dense_lmmse_estimate():
 
 def test_the_paths_fit_is_the_dense_lmmse_estimate():
     rng = RNG(2)
-    delays = channel.Delays.of((0, 2), torch.ones(16, dtype=torch.bool), torch.complex128)
+    delays = taps.Delays.of((0, 2), torch.ones(16, dtype=torch.bool), torch.complex128)
     seen, profile = normal(rng, 1, 1, len(delays.weights), 3), torch.full((1, 1, 5), 0.3).double()
     shape, noise_ = torch.from_numpy(rng.normal(size=(1, 1, 9, 24))), torch.tensor([[[0.5, 1, 2]]])
     found = paths.fit(delays, seen, 0 * seen, noise_, profile, shape)
@@ -83,7 +84,7 @@ def test_the_paths_fit_is_the_dense_lmmse_estimate():
 def test_the_input_power_is_read_from_the_output(bits, power):
     adc = lloyd_max(bits)
     y = adc(power**0.5 * normal(RNG(3), 1, 1, 40_000, 1))
-    found = noise.input_power(y, adc.levels[None, None], adc.thresholds[None, None])
+    found = frontend.input_power(y, adc.levels[None, None], adc.thresholds[None, None])
     assert found.item() == pytest.approx(power, rel=0.04)
 
 
@@ -100,7 +101,7 @@ def test_the_noises_slope_is_that_of_the_cells_probability():
         return np.log(stats.norm.cdf(high) - stats.norm.cdf(low)).sum()
 
     noise_power = torch.full_like(prior.variance, 0.2)
-    slope, _ = noise.likelihood(
+    slope, _ = frontend.likelihood(
         cells.extrinsic(found, prior, noise_power, with_excess=True), noise_power
     )
     expected = (log_likelihood(0.2 * 1.0001) - log_likelihood(0.2 / 1.0001)) / 2e-4
@@ -114,10 +115,10 @@ def test_tracking_follows_a_bent_phase_and_smooths_a_straight_one():
     seen = truth + 0.05 * torch.from_numpy(rng.normal(size=truth.shape))
     zeros = torch.zeros(1, 2, clock.shapes.shape[1]).double()
     state = phases.Phases(
-        zeros[:, 0, 0], zeros[:, 0, 0], zeros, zeros[..., :1] + phases.FIRST_WANDER, 0 * truth
+        zeros[:, 0, 0], zeros[:, 0, 0], zeros, zeros[..., :1] + phases.FIRST_PHASE_NOISE, 0 * truth
     )
     for _ in range(20):
-        correlation = 200 * phases.turn(seen - state.angles(clock))
+        correlation = 200 * phases.phasor(seen - state.angles(clock))
         state, _ = phases.track(clock, state, correlation, 1.0)
     straight, bent = (state.angles(clock) - truth).square().mean(1).sqrt()[0]
     assert straight < 0.02

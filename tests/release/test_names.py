@@ -27,12 +27,12 @@ ON_SLOTS = f"""temperature heat cooling output_odds signal_step symbol_step soft
 FIELDS = {
     "Problem": "scale y cells levels thresholds constellation channel input_power given link prior",
     "State": """channel to_adc from_adc to_symbols from_symbols surprise distortion model_error
-        symbols signal link conditions features""",
+        symbols signal link conditions""",
     "Channel": "bins response pilots mismatch noise_power data rotation turns dc fitted",
     "Fit": "signal symbols to_adc to_symbols spectrum covariance",
     "Update": "message surprise deviation excess",
     "Message": "mean variance",
-    "LinkEstimate": "response error profile phases noise_power dc shape sparsity",
+    "LinkEstimate": "response error phases noise_power dc sparsity",
     "Step": "rho_1 rho_3 project_symbols project_cells update_x dual_steps",
 }
 

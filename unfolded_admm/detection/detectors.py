@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_admm.detection.network import Statistics
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.ops import REFERENCE, Operations
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellation_named
 
@@ -22,6 +23,7 @@ def messages(
     constellation: symbols.Alphabet,
     iterations: int,
     prior: Tensor | None = None,
+    ops: Operations = REFERENCE,
 ) -> tuple[Message, Message]:
     """What the signals say of each symbol [..., K] after the first pass, and after the last.
 
@@ -32,20 +34,20 @@ def messages(
     size = power.where(power > _ROUNDING * power[..., -1:], 0).sqrt()
     g = size[..., None] * vectors.mH
     r = linear.times(vectors.mH, matched) * (1 / size).where(size > 0, 0)
-    stand_in = symbols.before_hearing(matched, constellation, prior)
-    first = seen = linear.in_white_noise(g, r, stand_in, _ROUNDING)
+    stand_in = symbols.prior_moments(matched, constellation, prior)
+    first = message = ops.in_white_noise(g, r, stand_in, _ROUNDING)
     for _ in range(iterations - 1):
-        mean, variance = symbols.posterior(seen, constellation, prior)
+        mean, variance = symbols.posterior(message, constellation, prior)
         variance = variance.clamp_min(_LEAST_VARIANCE)
-        precision = 1 / variance - 1 / seen.variance
-        shift = mean / variance - seen.mean / seen.variance
+        precision = 1 / variance - 1 / message.variance
+        shift = mean / variance - message.mean / message.variance
         # A user whose stand-in would have a negative variance keeps the old one.
         step = _DAMPING * (precision > 0)
         precision = (1 - step) / stand_in.variance + step * precision
         shift = (1 - step) * stand_in.mean / stand_in.variance + step * shift
         stand_in = Message(shift / precision, 1 / precision)
-        seen = linear.in_white_noise(g, r, stand_in, _ROUNDING)
-    return first, seen
+        message = ops.in_white_noise(g, r, stand_in, _ROUNDING)
+    return first, message
 
 
 def lmmse(statistics: Statistics) -> Tensor:
@@ -60,5 +62,5 @@ def expectation_propagation(statistics: Statistics, iterations: int = 4) -> Tens
     """
     check_count("iterations", iterations)
     named = constellation_named(statistics.constellation)
-    _, seen = messages(statistics.gram, statistics.matched, named, iterations)
-    return -symbols.llr(seen, replace(named, name="points"))
+    _, message = messages(statistics.gram, statistics.matched, named, iterations)
+    return -symbols.llr(message, replace(named, name="points"))

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.detection.detectors import messages
-from unfolded_admm.estimators.blocks import channel, symbols
+from unfolded_admm.estimators import ops
+from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.linear import times
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.blocks.phases import turn
-from unfolded_admm.estimators.switch import kernels, kernels_fit
+from unfolded_admm.estimators.link.channel import channel_estimator_named
+from unfolded_admm.estimators.link.estimate import Given
+from unfolded_admm.estimators.link.phases import phasor
+from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
@@ -38,34 +41,37 @@ def detect(
     check_count("iterations", iterations)
     arrived = _checked(reports)
     inputs = [prior, *(field for report in arrived for field in vars(report).values())]
-    with kernels(compiled and kernels_fit(arrived[0].signal, inputs)):
-        return _detect(arrived, prior, iterations)
+    operations = ops.choose(compiled, arrived[0].signal, inputs)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and operations is ops.REFERENCE):
+        return _detect(arrived, prior, iterations, operations)
 
 
-def _detect(arrived: list[Report], prior: Values | None, iterations: int) -> Tensor:
+def _detect(
+    arrived: list[Report], prior: Values | None, iterations: int, operations: ops.Operations
+) -> Tensor:
     frame, real = arrived[0].frame, arrived[0].signal.real.dtype
     constellation, data = constellations_of(frame.constellation), frame.allocation
     where, batch = data.any(-1), arrived[0].signal.shape[:-3]
     bit_prior = checked_prior(prior, frame, batch, torch.float64)
     bit_prior = None if bit_prior is None else bit_prior[..., where, :, :]
-    heard = [_Heard.of(report) for report in arrived]
+    received = [_Received.of(report) for report in arrived]
 
     def combined() -> tuple[Message, Message]:
-        gram, matched = reduce(_added, (one.statistics() for one in heard))
-        return messages(gram, matched, constellation, iterations, bit_prior)
+        gram, matched = reduce(_added, (one.statistics() for one in received))
+        return messages(gram, matched, constellation, iterations, bit_prior, operations)
 
     first, last = combined()
-    if iterations > 1 and len(heard) > 1:
+    if iterations > 1 and len(received) > 1:
         # All access points together know the symbols better than each did, and so the channels.
         belief = symbols.posterior(last, constellation, bit_prior)
-        delays = channel.Delays.of(frame.delays, frame.used, torch.complex128)
-        heard = [one.refitted(belief, delays) for one in heard]
+        tracker = LinkTracker(Given.of(frame, torch.float64), channel_estimator_named(None)(1))
+        received = [one.refitted(belief, tracker) for one in received]
         first, last = combined()
     own, linear = (
-        symbols.llr(seen, constellation, bit_prior) * data[where][..., None]
-        for seen in (last, first)
+        symbols.llr(message, constellation, bit_prior) * data[where][..., None]
+        for message in (last, first)
     )
-    ratios = symbols.hedged(own, linear).to(real)
+    ratios = symbols.llr_mixture(own, linear).to(real)
     llr = ratios.new_zeros(*batch, *where.shape, *ratios.shape[-2:])
     llr[..., where, :, :] = ratios
     return llr
@@ -75,18 +81,18 @@ def _added(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> tuple[Tensor, 
     return a[0] + b[0], a[1] + b[1]
 
 
-class _Heard(NamedTuple):
-    """A report on its n data samples: signal = mixing · response · (turns x) + white noise."""
+class _Received(NamedTuple):
+    """A report on its n data samples: signal = mixing · response · (phasors x) + white noise."""
 
     signal: Tensor  # complex [..., n, N]
     mixing: Tensor  # complex [..., n, N, N]
     response: Tensor  # complex [..., M, N, K]
-    turns: Tensor  # complex [..., n, K]: the phase, the amplitude, and 0 without data
+    phasors: Tensor  # complex [..., n, K]: the phase, the amplitude, and 0 without data
     error: Tensor  # [..., K]
     bins: Tensor  # int [n]
 
     @classmethod
-    def of(cls, report: Report) -> "_Heard":
+    def of(cls, report: Report) -> "_Received":
         data, exact = report.frame.allocation, torch.complex128
         where = data.any(-1)
         symbol, bins = where.nonzero().mT
@@ -96,21 +102,23 @@ class _Heard(NamedTuple):
         else:
             rows = report.modes.rows.to(exact) * report.modes.variance.rsqrt()[..., None]
             rows, mixing = (v[..., bins, :, :] for v in (rows, rows * report.modes.gain[..., None]))
-        turns = turn(report.phases.double())[..., symbol, :] * data[where] * report.frame.amplitudes
+        phasors = (
+            phasor(report.phases.double())[..., symbol, :] * data[where] * report.frame.amplitudes
+        )
         response, error = report.response.to(exact), report.response_error.double()
-        return cls(times(rows, signal), mixing, response, turns, error, bins)
+        return cls(times(rows, signal), mixing, response, phasors, error, bins)
 
     def statistics(self) -> tuple[Tensor, Tensor]:
         """The Gram matrix [..., n, K, K] and the matched filter's output [..., n, K]."""
-        g = self.mixing @ self.response[..., self.bins, :, :] * self.turns[..., None, :]
+        g = self.mixing @ self.response[..., self.bins, :, :] * self.phasors[..., None, :]
         return g.mH @ g, times(g.mH, self.signal)
 
-    def refitted(self, belief: Message, delays: channel.Delays) -> "_Heard":
+    def refitted(self, belief: Message, tracker: LinkTracker) -> "_Received":
         """A step of expectation maximisation on the channel's error, at any delay of the window."""
-        x, spread = belief.mean * self.turns, belief.variance * power(self.turns)
+        x, spread = belief.mean * self.phasors, belief.variance * power(self.phasors)
         g = self.mixing @ self.response[..., self.bins, :, :]
         residual = self.signal - times(g, x)
-        slope = self.mixing.mH @ (
+        gradient = self.mixing.mH @ (
             residual[..., None] * x.conj()[..., None, :] - g * spread[..., None, :]
         )
         # The curvature takes the noise as white, so that one system serves all antennas.
@@ -119,16 +127,11 @@ class _Heard(NamedTuple):
 
         def by_bin(values: Tensor) -> Tensor:
             flat = values.reshape(-1, *values.shape[-3:])
-            total = flat.new_zeros(len(flat), len(delays.waves), *flat.shape[2:])
+            total = flat.new_zeros(len(flat), self.response.shape[-3], *flat.shape[2:])
             return total.index_add(1, self.bins, flat)
 
-        taps = delays.waves.shape[1]
-        profile = (self.error.reshape(-1, x.shape[-1], 1) / taps).expand(-1, -1, taps)
-        gram, matched = (
-            channel.gram(delays, by_bin(products)),
-            channel.matched(delays, by_bin(slope.mT)),
-        )
-        correction = channel.fit(delays, gram, matched, profile).response
+        error = self.error.reshape(-1, x.shape[-1])
+        correction = tracker.correction(error, by_bin(gradient.mT), by_bin(products))
         return self._replace(response=self.response + correction.reshape(self.response.shape))
 
 
@@ -142,7 +145,7 @@ def _checked(reports: Iterable[Report | None]) -> list[Report]:
         if not isinstance(report, Report):
             raise ValueError(
                 f"reports[{index}] is a {type(report).__name__}. "
-                "Pass what codec.decode(packet, slot.frame) returns, or None."
+                "Pass what codec.decode(packet, slot.frame) rephasors, or None."
             )
         first = arrived[0][1]
         if report.signal.shape[:-1] != first.signal.shape[:-1] or not _same(

@@ -4,6 +4,8 @@ from unfolded_admm.estimators.admm import ClassicalADMM, PlainUnfolding, TunedAD
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
+from unfolded_admm.estimators.link.channel import ChannelEstimator
+from unfolded_admm.estimators.link.estimate import ChannelEstimate
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
 from unfolded_admm.estimators.misfit import ModelMismatchWarning
 from unfolded_admm.estimators.registry import Estimator
@@ -12,6 +14,8 @@ from unfolded_admm.estimators.unfolded import UnfoldedADMM
 __all__ = [
     "Benchmark",
     "BussgangLMMSE",
+    "ChannelEstimate",
+    "ChannelEstimator",
     "ClassicalADMM",
     "Estimator",
     "ExpectationPropagation",

@@ -6,16 +6,16 @@ MIMO-OFDM Uplink".
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Union
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators import lmmse
-from unfolded_admm.estimators.blocks import cells, linear, symbols
+from unfolded_admm.estimators.blocks import linear
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.learning.values import Start, by_layer
+from unfolded_admm.estimators.ops import REFERENCE, Operations
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_number
@@ -35,19 +35,21 @@ _TUNED = (
 )
 
 
+Projection = Union[Callable[[Tensor], Tensor], "OntoSymbols", "OntoCells"]
+
+
 class Step(NamedTuple):
     """What an iteration is free to choose. The paper has one ρ, hard projections and steps of 1."""
 
     rho_1: Value  # the penalty on t = z
     rho_3: Value  # the penalty on z = A x + p
-    project_symbols: Callable[[Tensor], Tensor]
-    project_cells: Callable[[Tensor], Tensor]
+    project_symbols: Projection
+    project_cells: Projection
     update_x: linear.Solver
     dual_steps: Sequence[Value] = (1.0, 1.0, 1.0)
 
 
-@dataclass
-class OntoSymbols:
+class OntoSymbols(NamedTuple):
     """The nearest point, or with a temperature the mean of a softmax over the points."""
 
     p: Problem
@@ -57,13 +59,14 @@ class OntoSymbols:
     def __call__(self, values: Tensor) -> Tensor:
         p = self.p
         if self.temperature is None:
-            return symbols.nearest(values, p.constellation) * p.channel.data
-        seen = Message(values, self.temperature.expand(values.shape))
-        return self.gain * p.channel.data * symbols.posterior(seen, p.constellation, p.prior).mean
+            b = p.ops.nearest(values, p.constellation)
+            return b if p.given is None else b * p.channel.data
+        message = Message(values, self.temperature.expand(values.shape))
+        belief = p.ops.symbol_posterior(message, p.constellation, p.prior)
+        return self.gain * p.channel.data * belief.mean
 
 
-@dataclass
-class OntoCells:
+class OntoCells(NamedTuple):
     """The clip, soft if it has a width."""
 
     p: Problem
@@ -71,8 +74,8 @@ class OntoCells:
 
     def __call__(self, values: Tensor) -> Tensor:
         if self.width is None:
-            return cells.clip(values, self.p.cells)
-        return cells.soft_clip(values, self.p.cells, self.width)
+            return self.p.ops.clip(values, self.p.cells)
+        return self.p.ops.soft_clip(values, self.p.cells, self.width)
 
 
 class State(NamedTuple):
@@ -85,30 +88,28 @@ class State(NamedTuple):
     step: Step | None = None  # where it is the same in all iterations
 
 
-def iteration(y: Tensor, s: State, step: Step) -> State:
+def iteration(y: Tensor, s: State, step: Step, ops: Operations = REFERENCE) -> State:
     """One ADMM iteration, in the paper's order."""
-    rho_1, rho_3, (eta_1, eta_2, eta_3) = step.rho_1, step.rho_3, step.dual_steps
-    z = (y + rho_1 * (s.t + s.u1) + rho_3 * (s.signal - s.u3)) * (1 / (1 + rho_1 + rho_3))
+    eta_1, eta_2, eta_3 = step.dual_steps
+    z = ops.update_z(y, s.t, s.u1, s.signal, s.u3, step.rho_1, step.rho_3)
     b = step.project_symbols(s.symbols - s.u2)
     t = step.project_cells(z - s.u1)
     x, signal = step.update_x(b + s.u2, z + s.u3)
-    u1 = s.u1 + eta_1 * (t - z)
-    u2 = s.u2 + eta_2 * (b - x)
-    u3 = s.u3 + eta_3 * (z - signal)
+    u1 = ops.dual_ascent(s.u1, t, z, eta_1)
+    u2 = ops.dual_ascent(s.u2, b, x, eta_2)
+    u3 = ops.dual_ascent(s.u3, z, signal, eta_3)
     return State(x, signal, t, u1, u2, u3, s.step)
 
 
 class ADMM(Unrolled):
-    """On a slot, the ADMM keeps the channel, the offset and the noise that the pilots gave."""
-
-    _twin = "admm", "Iterations"
+    """On a slot, the ADMM keeps the channel, the CFO and the noise that the pilots gave."""
 
     def start(self, p: Problem) -> State:
         """x = 0, t = y, and all duals 0."""
         zero = torch.zeros_like(p.cells.low)
-        x = zero.new_zeros(*zero.shape[:-2], *p.channel.response.shape[-3::2])
-        signal = zero + p.channel.to_time(p.channel.pilots)
-        return State(x, signal, zero + p.y, zero, x, zero, self.fixed_step(p))
+        x = p.no_symbols()
+        signal = p.channel.to_time(p.channel.pilots).expand_as(zero)
+        return State(x, signal, p.y, zero, x, zero, self.fixed_step(p))
 
     def fixed_step(self, p: Problem) -> Step | None:
         """The step of all iterations, if they share one."""
@@ -118,8 +119,8 @@ class ADMM(Unrolled):
         # Hard decisions cannot be taken out of an estimate again, so there is no evidence. Nor
         # has the ADMM a variance, so a slot's LLRs borrow that of the linear receiver.
         by_lmmse = None if p.given is None else lmmse.solve(p).to_symbols
-        seen = None if by_lmmse is None else Message(s.symbols, by_lmmse.variance)
-        return Result(s.signal, s.symbols, None, seen, p.link)
+        message = None if by_lmmse is None else Message(s.symbols, by_lmmse.variance)
+        return Result(s.signal, s.symbols, None, message, p.link)
 
 
 class ClassicalADMM(ADMM, name="classical"):
@@ -154,12 +155,12 @@ class ClassicalADMM(ADMM, name="classical"):
             rho_3=rho,
             project_symbols=OntoSymbols(p),
             project_cells=OntoCells(p),
-            update_x=linear.Solver.of(p.channel, unit),
+            update_x=lmmse.solver(p, unit),
         )
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         assert s.step is not None
-        return iteration(p.y, s, s.step)
+        return iteration(p.y, s, s.step, p.ops)
 
 
 class TunedADMM(ClassicalADMM, name="classical_tuned"):
@@ -188,12 +189,10 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
     def __init__(self, layers: int = 20) -> None:
         super().__init__(layers)
         self.logarithms = by_layer(self.VALUES, layers)  # at 3 ADC bits
-        self.slopes = by_layer(
-            dict.fromkeys(self.VALUES, 1.0), layers
-        )  # for each doubling of those
+        self.slopes = by_layer(dict.fromkeys(self.VALUES, 1.0), layers)  # for each doubling
 
     def layer(self, p: Problem, s: State, index: int) -> State:
-        return iteration(p.y, s, self.step(p, index))
+        return iteration(p.y, s, self.step(p, index), p.ops)
 
     def step(self, p: Problem, index: int) -> Step:
         """A layer's penalties and projections. Change one by `._replace`."""
@@ -213,7 +212,7 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
             rho_3=v["rho_model"] * (index > 0),
             project_symbols=OntoSymbols(p, temperature, v["symbol_gain"]),
             project_cells=OntoCells(p, v["clip_width"] * floor.sqrt()),
-            update_x=linear.Solver.of(p.channel, v["rho_symbols"] * floor),
+            update_x=lmmse.solver(p, v["rho_symbols"] * floor),
             dual_steps=[v[f"dual_step_{i}"] for i in (1, 2, 3)],
         )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from unfolded_admm.estimators.batches import batch_of
+from unfolded_admm.estimators.chunks import check_input
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.phy import ofdm
@@ -14,9 +14,10 @@ class Benchmark(Estimator, name="benchmark"):
     """The DFT of the ADC output. On a slot, the channel and the bits are the linear receiver's."""
 
     def forward(self, observation: Observation | Slot) -> Estimate:
-        batch, signal = batch_of(observation).shape, ofdm.to_frequency(observation.samples)
+        check_input(observation)
+        batch, signal = observation.batch_shape, ofdm.to_frequency(observation.samples)
         if isinstance(observation, Slot):
             linear = BussgangLMMSE()
-            linear.compiled = self.compiled
+            linear.compiled, linear.channel_estimator = self.compiled, self.channel_estimator
             return replace(linear(observation), signal=signal, evidence=None)
         return Estimate(signal[..., observation.data_subcarriers, :].expand(*batch, -1, -1))

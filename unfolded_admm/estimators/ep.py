@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
+from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.estimators.refinement import LinkValues
 from unfolded_admm.phy.checks import check_count, check_number
 
 # From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the
@@ -30,6 +30,7 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         symbol_damping: the same for the symbols.
         on_slots: settings that replace those of `ON_SLOTS`.
         guard: learn how far each user's symbols stray from the constellation.
+        channel: the name of the `ChannelEstimator` for slots; None is the default one.
     """
 
     def __init__(
@@ -39,9 +40,11 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         symbol_damping: float = 0.3,
         on_slots: Mapping[str, float] | None = None,
         guard: bool = True,
+        channel: str | None = None,
     ) -> None:
         check_count("iterations", iterations)
         super().__init__(iterations, guard)
+        self.use_channel(channel)
         dampings = {"signal_damping": signal_damping, "symbol_damping": symbol_damping}
         for name, value in dampings.items():
             if not isinstance(value, int | float) or not 0 < value < 1:

@@ -1,17 +1,18 @@
 """One layer of expectation propagation between the ADC, the linear model and the constellation."""
 
+import math
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators import refinement
-from unfolded_admm.estimators.blocks import cells, dc, distortion, linear, symbols
-from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, damp, pooled
+from unfolded_admm.estimators import ops
+from unfolded_admm.estimators.blocks import cells, distortion, linear, symbols
+from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, Value, on_data, pooled
+from unfolded_admm.estimators.learning.values import Weights
+from unfolded_admm.estimators.link.estimate import LinkEstimate, LinkValues, per_slot
 from unfolded_admm.estimators.problem import Problem, Result
-from unfolded_admm.estimators.refinement import LinkValues
-from unfolded_admm.estimators.tracking import LinkEstimate
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
 
@@ -27,14 +28,15 @@ class State(NamedTuple):
     from_adc: Message
     to_symbols: Message
     from_symbols: Message
-    surprise: Tensor  # of the cells; see `cells.Update`
+    surprise: Tensor  # the cells' normalised innovation; see `cells.Update`
     distortion: Tensor  # δ, [B, S, 1, K]; a slot has one for all its symbols
     model_error: Tensor  # on a slot, a variance like that of `to_adc`; see `distortion.model_error`
     symbols: Tensor
     signal: Tensor  # the estimate so far, in time
     link: LinkEstimate | None  # for a slot
     conditions: Tensor | None = None  # what learned values depend on and no layer changes
-    features: tuple[Tensor, Tensor] | None = None  # all they depend on, where a kernel has it
+    weights: tuple[Weights, ...] = ()  # those that make them, in the form that layers take
+    layer: int = 0  # in `link_block`, the index of the layer that it ends
 
 
 class Values(SimpleNamespace):
@@ -70,17 +72,6 @@ class MessagePassing(Unrolled):
             self.architecture["guard"] = value
         self._guard = value
 
-    _twin = "layer", "Layers"
-
-    def replaced(self) -> set[str]:
-        """With the blocks that call a replaced projection."""
-        own = super().replaced()
-        users = {
-            "cell_moments": ["adc_block"],
-            "symbol_moments": ["symbol_block", "distortion_block"],
-        }
-        return own.union(*(users[name] for name in own & users.keys()))
-
     def values(self, p: Problem, s: State, index: int) -> Values:
         raise NotImplementedError
 
@@ -88,20 +79,20 @@ class MessagePassing(Unrolled):
         return LinkValues()
 
     def start(self, p: Problem) -> State:
-        pilots = torch.zeros_like(p.cells.low) + p.channel.to_time(p.channel.pilots)
+        pilots = p.channel.to_time(p.channel.pilots).expand_as(p.y)
         # An observation's antennas share their noise power, and so share their variances.
-        power = pooled(p.channel.data_power(), p.channel.noise_power)
-        power = power.expand(*pilots.shape[:-2], 1, -1)
-        x = pilots.new_zeros(*pilots.shape[:-2], *p.channel.response.shape[-3::2])
+        power = p.channel.data_power() if p.data_power is None else p.data_power
+        power = pooled(power, p.channel.noise_power).expand(*pilots.shape[:-2], 1, -1)
+        x = p.no_symbols()
         shape = len(x), x.shape[1] if p.given is None else 1, 1, x.shape[-1]
         return State(
             channel=p.channel,
             to_adc=Message(pilots, power),
             from_adc=Message(pilots, torch.full_like(power, UNKNOWN)),
             to_symbols=Message(x, torch.full_like(x.real, UNKNOWN)),
-            from_symbols=_on_data(p, Message(x, torch.ones_like(x.real))),
+            from_symbols=on_data(Message(x, torch.ones_like(x.real)), p.channel.data),
             surprise=torch.ones_like(power),
-            distortion=_least_distortion(p).expand(shape),
+            distortion=power.new_zeros(shape) + _least_distortion(p),
             model_error=torch.zeros_like(power),
             symbols=x,
             signal=pilots,
@@ -113,8 +104,9 @@ class MessagePassing(Unrolled):
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
         adc = self.adc_block(p, s, v)
-        from_adc = damped_adc(s, adc.message, v)
-        from_symbols = damped_symbols(p, s, self.symbol_block(p, s, v), v)
+        from_adc = p.ops.damp_adc(s.from_adc, adc.message, v.signal_step)
+        message = self.symbol_block(p, s, v)
+        from_symbols = p.ops.damp_symbols(s.from_symbols, message, v.symbol_step, p.channel.data)
         if self.guard and p.given is not None:
             s = s._replace(model_error=distortion.model_error(s.model_error, adc, s.distortion))
 
@@ -126,7 +118,8 @@ class MessagePassing(Unrolled):
             from_symbols=from_symbols,
             surprise=adc.surprise,
             symbols=fit.symbols,
-            signal=s.signal + v.output_step * (fit.signal - s.signal),
+            signal=p.ops.blend(s.signal, fit.signal, v.output_step),
+            layer=index,
         )
         if p.given is None or index == self.layers - 1:
             return new
@@ -137,100 +130,70 @@ class MessagePassing(Unrolled):
         result = Result(s.signal, s.symbols, s.from_adc, None, s.link, learned)
         if p.given is None:
             return result
-        undecided = symbols.before_hearing(s.symbols, p.constellation, p.prior)
-        undecided = _on_data(p, distortion.from_points(undecided, s.distortion))
-        by_linear = linear.detected(s.channel, s.from_adc, undecided)
-        seen, first = (distortion.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
-        return result._replace(to_symbols=seen, by_linear=first)
+        undecided = symbols.prior_moments(s.symbols, p.constellation, p.prior)
+        undecided = on_data(distortion.from_points(undecided, s.distortion), p.channel.data)
+        by_linear = p.ops.linear_step(s.channel, s.from_adc, undecided).to_symbols
+        last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
+        return result._replace(to_symbols=last, by_linear=first)
 
     def adc_block(self, p: Problem, s: State, v: Values) -> cells.Update:
         """What the ADC's cells say of the signal, from `s.to_adc`."""
-        prior = Message(s.to_adc.mean, s.to_adc.variance * v.softness + s.model_error)
-        on_slot = p.given is not None
-        moments = cells.robust(self.cell_moments) if on_slot else self.cell_moments
-        adc = cells.extrinsic(p.cells, prior, s.channel.noise_power, v.cell_gain, moments, on_slot)
-        # Without the surprise, one overconfident layer makes a drop of high SNR diverge.
-        variance = adc.message.variance * adc.surprise.clamp_min(1) / v.rho_signal
+        variance = p.ops.assumed_variance(s.to_adc.variance, v.softness, s.model_error)
+        prior, on_slot = Message(s.to_adc.mean, variance), p.given is not None
+        noise, bound = s.channel.noise_power, cells.OUTLIER if on_slot else math.inf
+        adc = p.ops.adc(p.cells, prior, noise, v.cell_gain, self.cell_moments, on_slot, bound)
+        variance = p.ops.stated_variance(adc.message.variance, adc.surprise, v.rho_signal)
         return adc._replace(message=Message(adc.message.mean, variance))
 
     def symbol_block(self, p: Problem, s: State, v: Values) -> Message:
         """What the constellation says of the symbols [B, S, D, K], from `s.to_symbols`."""
-        seen = Message(s.to_symbols.mean, s.to_symbols.variance * v.temperature)
-        seen = distortion.to_points(seen, s.distortion)
-        mean, variance = symbols.extrinsic(seen, self.symbol_moments(p, seen), v.symbol_gain)
-        return distortion.from_points(Message(mean, variance / v.rho_symbol), s.distortion)
+        message = p.ops.to_points(s.to_symbols, s.distortion, v.temperature)
+        belief = self.symbol_moments(p, message)
+        return p.ops.symbol_message(message, belief, v.symbol_gain, v.rho_symbol, s.distortion)
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
         """The guard's next δ, shaped like `s.distortion`."""
-        # A wrong model surprises the cells, which widens their variance and would hide the misfit.
-        widened = (s.surprise.mean(-1, keepdim=True) - distortion.USUAL_EXCESS).clamp_min(1)
-        seen = Message(s.to_symbols.mean, s.to_symbols.variance / widened)
-        belief = self.symbol_moments(p, distortion.to_points(seen, s.distortion))
-        learned = distortion.learn(s.distortion, seen, belief, s.channel.data)
-        return torch.maximum(learned, _least_distortion(p))
+        factor, least = p.ops.narrowing(s.surprise), _least_distortion(p)
+        belief = self.symbol_moments(p, p.ops.to_points(s.to_symbols, s.distortion, factor))
+        return p.ops.learn_distortion(
+            s.distortion, s.to_symbols, belief, s.channel.data, factor, least
+        )
 
     def linear_block(
         self, channel: linear.Channel, from_adc: Message, from_symbols: Message, v: Values
     ) -> linear.Fit:
         """The posterior given both messages, and the new message to each side."""
-        return linear.extrinsic(channel, from_adc, from_symbols, v.dual_gain)
+        return ops.choose(self.compiled, from_adc.mean).linear_step(
+            channel, from_adc, from_symbols, v.dual_gain
+        )
 
     def link_block(
         self, p: Problem, s: State, adc: cells.Update, fit: linear.Fit, v: LinkValues
     ) -> State:
-        """On a slot: a better channel, offset, phases and noise for the next layer."""
-        given, link, c = p.given, s.link, s.channel
-        assert given is not None
-        assert link is not None
-        turned, recentred = refinement.track_phases(
-            given, link, c, fit, s.from_adc, s.from_symbols, v
-        )
-        if given.delays is not None:
-            link = link._replace(phases=turned)
-            link = refinement.refit_channel(given, link, c, fit, s.from_adc.variance, v)
-        offset = dc.refined(link.dc, s.from_adc.mean - fit.signal, s.from_adc.variance)
-        s = s._replace(signal=s.signal + (offset - link.dc))
-        link = link._replace(phases=recentred, dc=offset)
-        if not given.knows_noise:
-            link = refinement.learn_noise(link, adc, v)
-        if p.levels.shape[-1] == 2 and given.delays is not None:
-            gain = refinement.level_gain(given, link, p.input_power, adc, v)
-            link = link.scaled(gain, noise_too=not given.knows_noise)
-            to_adc, from_adc = (message.scaled(gain) for message in (s.to_adc, s.from_adc))
-            s = s._replace(to_adc=to_adc, from_adc=from_adc, signal=s.signal * gain.sqrt())
-        fitted = refinement.per_slot(v.fitted_odds / (1 + v.fitted_odds))
-        return s._replace(
-            link=link, channel=link.model(given, v.error_gain)._replace(fitted=fitted)
-        )
+        """On a slot: a better channel, CFO, phases and noise for the next layer."""
+        assert p.given is not None
+        assert p.tracker is not None
+        assert s.link is not None
+        messages, one_bit = (s.from_adc, s.from_symbols), p.levels.shape[-1] == 2
+        link, gain = p.tracker.refine(s.link, s.channel, adc, messages, fit, v, s.layer, one_bit)
+        signal = s.signal - s.link.dc
+        if gain is not None:
+            s = s._replace(to_adc=s.to_adc.scaled(gain), from_adc=s.from_adc.scaled(gain))
+            signal = signal * gain.sqrt()
+        fitted = per_slot(v.fitted_odds / (1 + v.fitted_odds))
+        channel = link.model(p.given, v.error_gain)._replace(fitted=fitted)
+        return s._replace(link=link, channel=channel, signal=signal + link.dc)
 
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The soft projection onto the cells, in units of the prior's deviation."""
-        return cells.truncated_gaussian(low, high)
+        return ops.choose(self.compiled, low).truncated_gaussian(low, high)
 
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
-        return symbols.posterior(seen, p.constellation, p.prior)
+        return p.ops.symbol_posterior(seen, p.constellation, p.prior)
 
 
-def damped_adc(s: State, new: Message, v: Values) -> Message:
-    """The surer of the old and the new message counts more."""
-    return damp(s.from_adc, new, v.signal_step * s.from_adc.variance / new.variance)
-
-
-def damped_symbols(p: Problem, s: State, new: Message, v: Values) -> Message:
-    """The surer one counts a little more."""
-    new = _on_data(p, new)
-    surer = (s.from_symbols.variance / new.variance).sqrt().sqrt()
-    return damp(s.from_symbols, new, v.symbol_step * surer)
-
-
-def _least_distortion(p: Problem) -> Tensor:
-    return p.input_power.new_tensor([c.gaussian for c in p.constellation.each])
-
-
-def _on_data(p: Problem, message: Message) -> Message:
-    """Where a symbol has no data on a data subcarrier, x is known to be 0."""
-    if p.given is None:
-        return message
-    data = p.channel.data
-    return Message(message.mean * data, message.variance * data + 1e-7 * (1 - data))
+def _least_distortion(p: Problem) -> Value:
+    """1 for a Gaussian user."""
+    each = [float(c.gaussian) for c in p.constellation.each]
+    return each[0] if len(each) == 1 else p.input_power.new_tensor(each)

@@ -1,10 +1,11 @@
 """The linear peer."""
 
 import torch
+from torch import Tensor
 
-from unfolded_admm.estimators.batches import estimate
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.chunks import Chunks
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -21,8 +22,11 @@ class BussgangLMMSE(Estimator, name="lmmse"):
     """
 
     def forward(self, observation: Observation | Slot) -> Estimate:
-        with self.kernels_for(observation):
-            return estimate(lambda p: (p, solve(p)), observation)
+        return Chunks(self, observation).estimate(lambda p: (p, solve(p)))
+
+
+def solver(p: Problem, w: Tensor) -> linear.Solver:
+    return linear.Solver.of(p.channel, w, p.ops.wiener_filter, p.ops.update_x)
 
 
 def solve(p: Problem) -> Result:
@@ -31,15 +35,14 @@ def solve(p: Problem) -> Result:
     y, w = (p.y - (1 + 1j) * adc.offset) / adc.gain, adc.distortion_power + c.noise_power
     if p.prior is not None:
         return _with_cancellation(p, Message(y, w))
-    update = linear.Solver.of(c, w)
+    update = solver(p, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)
     return Result(signal, x, Message(y, w), update.unbiased(x), p.link)
 
 
 def _with_cancellation(p: Problem, from_adc: Message) -> Result:
     """The MMSE-PIC of Studer, Fateh and Seethaler: the filter starts from the prior's moments."""
-    like = p.y.new_zeros(*p.y.shape[:2], *p.channel.response.shape[-3::2])
-    mean, variance = symbols.before_hearing(like, p.constellation, p.prior)
+    mean, variance = symbols.prior_moments(p.no_symbols(), p.constellation, p.prior)
     data = p.channel.data
-    fit = linear.extrinsic(p.channel, from_adc, Message(mean * data, variance * data + 1e-7))
+    fit = p.ops.linear_step(p.channel, from_adc, Message(mean * data, variance * data + 1e-7))
     return Result(fit.signal, fit.symbols, from_adc, fit.to_symbols, p.link)

@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from unfolded_admm.phy.checks import has_values
+from unfolded_admm.phy.checks import anywhere
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
@@ -25,7 +25,7 @@ def misfits(distortion: Tensor, constellation: Constellation | PerUser) -> Tenso
 
 def warn_of_misfits(distortion: Tensor, observation: Observation | Slot) -> None:
     """The text leaves out values that vary from call to call, so that Python shows it once."""
-    if not has_values(distortion):
+    if not anywhere(distortion):
         return
     count, causes = distortion.shape[-1], "a frequency offset, a wrong channel, "
     if isinstance(observation, Slot):

@@ -12,17 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.cells import Cells, output_and_cells
+from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.switch import kernels_on, twinned
-from unfolded_admm.estimators.tracking import Given, LinkEstimate
+from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
+from unfolded_admm.estimators.link.tracker import LinkTracker
+from unfolded_admm.estimators.ops import REFERENCE, Operations, working
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
 from unfolded_admm.phy.observation import Estimate, Observation
 
 # A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
 LEAST_NOISE = 1e-10
+_MOST_TAPS = 64  # up to which a few columns of the DFT matrix beat the FFT
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
 _CHUNK_VALUES = 3 << 20
 # Samples and symbols in a chunk for the kernels. A slot's layer has many small steps in PyTorch.
@@ -43,6 +46,14 @@ class Problem(NamedTuple):
     given: Given | None = None  # for a slot, what the receiver is told
     link: LinkEstimate | None = None  # and what the pilots tell
     prior: Tensor | None = None  # and a decoder's LLRs, [B, S, D, K, bits]
+    tracker: LinkTracker | None = None  # and what refines its link
+    data_power: Tensor | None = None  # `channel.data_power()`, where it is at hand
+    ops: Operations = REFERENCE
+
+    def no_symbols(self) -> Tensor:
+        """Zeros [B, S, D, K], with the bins side by side in memory."""
+        bins, _, users = self.channel.response.shape[-3:]
+        return self.y.new_zeros(*self.y.shape[:2], users, bins).mT
 
 
 class Result(NamedTuple):
@@ -57,28 +68,33 @@ class Result(NamedTuple):
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
 
 
-@twinned
-def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
+def problem_of(o: Observation, ops: Operations = REFERENCE, trust_channel: bool = False) -> Problem:
     """From a chunk. `trust_channel` takes the channel as exact, as the paper does."""
-    top_level, user_power = o.adc_levels.abs().amax(-1), o.user_power()
+    top_level, size = o.adc_levels.abs().amax(-1), o.dft_size
+    power = ofdm.energy(o.channel.flatten(2)) / (o.antennas * (size if o.taps is None else 1))
     # A 1-bit ADC's levels may be plain signs, whatever the size of its input.
-    reach = 8 * (user_power.sum(-1) + o.noise_power).detach().sqrt()
+    reach = 8 * (power + o.noise_power).detach().sqrt()
     scale = torch.where(reach > 0, torch.minimum(top_level, reach), top_level)[..., None, None]
 
     # For ĥ = h + e, h has the mean ĥ / (1 + ε), and ε times the power of that mean is left unknown.
-    error = o.channel_error[..., None, None] * (not trust_channel)
-    gain = 1 / (scale * (1 + error))
-    sent = scale.new_zeros(o.dft_size, 1).index_fill(0, o.data_subcarriers, 1)
-    sent = sent if o.pilots is None else sent + ofdm.power(o.pilots)
-    channel = Channel(
-        bins=o.data_subcarriers,
-        response=o.data_response() * gain[..., None],
-        pilots=o.pilot_spectrum() * gain,
-        mismatch=error * (sent * (user_power[..., None, :] * gain * gain)).sum(-1, keepdim=True),
-        noise_power=(o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE),
+    error = o.channel_error[..., None, None]
+    gain = (scale if trust_channel else scale + scale * error).reciprocal()
+    by_user = working(ops, o.channel * gain[..., None]).movedim(2, -1).contiguous()
+    mismatch = by_user.real.new_zeros(len(by_user), 1, size, 1)
+    if not trust_channel and (not has_values(error) or error.requires_grad or error.any()):
+        sent = mismatch[0, 0].index_fill(0, o.data_subcarriers, 1)
+        sent = sent if o.pilots is None else sent + ofdm.power(o.pilots)
+        mismatch = working(
+            ops, error * (sent * (o.user_power()[..., None, :] * gain * gain)).sum(-1, True)
+        )
+    noise_power = (o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE)
+    response, pilots = _on_bins(o, by_user)
+    channel = Channel(o.data_subcarriers, response, pilots, mismatch, working(ops, noise_power))
+    levels, thresholds = (
+        working(ops, v[..., None, :] / scale) for v in (o.adc_levels, o.adc_thresholds)
     )
-    levels, thresholds = (v[..., None, :] / scale for v in (o.adc_levels, o.adc_thresholds))
-    y, cells = output_and_cells(o.cells, levels, thresholds)
+    y, cells = ops.output_and_cells(o.cells, levels, thresholds)
+    data_power = channel.data_power()
     return Problem(
         scale=scale,
         y=y,
@@ -87,8 +103,30 @@ def problem_of(o: Observation, trust_channel: bool = False) -> Problem:
         thresholds=thresholds,
         constellation=constellation_named(o.constellation),
         channel=channel,
-        input_power=channel.signal_power() + channel.noise_power,
+        input_power=data_power + ofdm.energy(pilots.mT)[:, :, None] / size + channel.noise_power,
+        data_power=data_power,
+        ops=ops,
     )
+
+
+def _on_bins(o: Observation, channel: Tensor) -> tuple[Tensor, Tensor]:
+    """G on the data bins and the pilots' spectrum, with the bins side by side in memory."""
+
+    def everywhere(values: Tensor) -> Tensor:
+        return values if o.taps is None else torch.fft.fft(values, o.dft_size)
+
+    if o.taps is None or channel.shape[-1] > _MOST_TAPS:
+        response = everywhere(channel).index_select(-1, o.data_subcarriers)
+    else:
+        rows = ofdm.dft_rows(o.data_subcarriers, channel.shape[-1], o.dft_size, channel.dtype)
+        response = channel @ rows.mT
+    if o.pilots is None:
+        pilots = channel.new_zeros(*channel.shape[:3], o.dft_size)
+    elif o.pilots.shape[-1] == 1:
+        pilots = everywhere(channel.sum(-2)) * o.pilots.to(channel).mT
+    else:
+        pilots = (everywhere(channel) * o.pilots.to(channel).mT[:, :, None]).sum(-2)
+    return response.movedim(-1, 2), pilots.mT
 
 
 class Observations:
@@ -96,19 +134,18 @@ class Observations:
 
     estimate = Estimate
 
-    def __init__(self, observation: Observation) -> None:
-        self._observation, self.shape = observation, observation.batch_shape
-        varying = observation.link.batch_shape
+    def __init__(self, observation: Observation, ops: Operations, apart: bool = False) -> None:
+        """With `apart`, each symbol has a link of its own, so that it can stop early alone."""
+        self._observation, self._ops, self.shape = observation, ops, observation.batch_shape
+        varying = self.shape if apart else observation.link.batch_shape
         varying = torch.Size([1] * (len(self.shape) - len(varying)) + list(varying))
         self._order = sorted(range(len(self.shape)), key=lambda axis: varying[axis] == 1)
         self.links = math.prod(varying)
         self.symbols = math.prod(self.shape) // self.links
 
-    def chunks(
-        self, trust_channel: bool = False, batched: bool = True
-    ) -> list[Callable[[], Problem]]:
+    def chunks(self, trust_channel: bool = False) -> list[Callable[[], Problem]]:
         o = self._observation
-        size = chunk_size(o.dft_size, len(o.data_subcarriers), o.antennas, o.users)
+        size = chunk_size(self._ops, o.dft_size, len(o.data_subcarriers), o.antennas, o.users)
         return [
             partial(self._problem, links, symbols, trust_channel)
             for links in even_slices(self.links, max(1, size // self.symbols))
@@ -124,10 +161,10 @@ class Observations:
                 f, rank, links, symbols if any(f is v for v in by_symbol) else slice(1)
             )
         )
-        return problem_of(chunk, trust_channel)
+        return problem_of(chunk, self._ops, trust_channel)
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None = None) -> Tensor:
-        return (p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale).contiguous()
+        return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale
 
     def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         """A chunk's fields of the `estimate`, in the user's units."""
@@ -155,15 +192,22 @@ class Observations:
         rows = np.arange(field.shape[:rank].numel()).reshape(field.shape[:rank])
         rows = np.broadcast_to(rows, self.shape).transpose(self._order)
         rows = rows.reshape(self.links, self.symbols)[links, symbols]
+        if (np.diff(rows.ravel()) == 1).all():
+            return field.reshape(-1, *own).narrow(0, rows[0, 0], rows.size).view(*rows.shape, *own)
         index = torch.tensor(rows.ravel(), device=field.device)
         return field.reshape(-1, *own).index_select(0, index).view(*rows.shape, *own)
 
 
 def chunk_size(
-    dft_size: int, data_bins: int, antennas: int, users: int, of_slots: bool = False
+    ops: Operations,
+    dft_size: int,
+    data_bins: int,
+    antennas: int,
+    users: int,
+    of_slots: bool = False,
 ) -> int:
     """In OFDM symbols."""
-    if kernels_on():
+    if ops is not REFERENCE:
         return max(1, _KERNEL_CHUNK_VALUES[of_slots] // (antennas * dft_size + users * data_bins))
     on_each_bin = antennas * users * (min(antennas, users) + 4)
     return max(1, _CHUNK_VALUES // (16 * antennas * dft_size + on_each_bin * data_bins))

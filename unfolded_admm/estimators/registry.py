@@ -1,13 +1,14 @@
 """The one table of estimators, by the names that `load` and model files use."""
 
 import inspect
-from contextlib import AbstractContextManager
 from itertools import chain
 from typing import Any, ClassVar, Self
 
 from torch import nn
 
-from unfolded_admm.estimators.switch import kernels, kernels_fit
+from unfolded_admm.estimators import ops
+from unfolded_admm.estimators.link import joint  # noqa: F401  (which gives itself its name)
+from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
 
@@ -32,13 +33,16 @@ class Estimator(nn.Module):
 
     registered_as: ClassVar[str]
     architecture: dict[str, Any]
+    channel_estimator: ChannelEstimator
     compiled = False
+    thread_safe: ClassVar[bool] = False  # whether chunks may run at once. It is not inherited.
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         if name in NAMES and name in ESTIMATORS:
             raise ValueError(f"name {name!r} is one of the package's estimators. Choose another.")
         cls.registered_as = name or f"class {cls.__name__}"
+        cls.thread_safe = vars(cls).get("thread_safe", name in NAMES)
         ESTIMATORS[cls.registered_as] = cls
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
@@ -55,10 +59,29 @@ class Estimator(nn.Module):
                 self.architecture[name] = value
         return self
 
-    def kernels_for(self, given: Any) -> AbstractContextManager[None]:
-        """Inside it, blocks give way to their kernels if `compiled` is set and the input allows."""
-        if not (self.compiled and isinstance(given, Observation | Slot)):
-            return kernels(False)
+    def __init__(self) -> None:
+        super().__init__()
+        self.use_channel(None)
+
+    def use_channel(self, name: str | None) -> None:
+        """Take the `ChannelEstimator` of this name on slots, untrained unless it is in use already.
+
+        None is the default one. The name is saved with the model.
+        """
+        kind = channel_estimator_named(name)
+        if type(getattr(self, "channel_estimator", None)) is not kind:
+            new = self._new_channel_estimator(kind).train(self.training)
+            if (like := next(self.parameters(), None)) is not None:
+                new.to(like).requires_grad_(like.requires_grad)
+            self.channel_estimator = new
+
+    def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
+        return kind.untrained(getattr(self, "layers", 1))
+
+    def operations(self, given: Observation | Slot) -> ops.Operations:
+        """The table for one call: the kernels if `compiled` is set and the input allows."""
         like = given.cells  # which has a changed observation checked again
         frame = vars(given.frame).values() if isinstance(given, Slot) else ()
-        return kernels(kernels_fit(like, chain(vars(given).values(), frame, self.parameters())))
+        return ops.choose(
+            self.compiled, like, chain(vars(given).values(), frame, self.parameters())
+        )

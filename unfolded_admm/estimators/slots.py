@@ -6,15 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.acquisition import acquire
-from unfolded_admm.estimators.blocks import noise, phases, symbols
-from unfolded_admm.estimators.blocks.cells import output_and_cells
-from unfolded_admm.estimators.blocks.channel import Delays
+from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.link import frontend, phases
+from unfolded_admm.estimators.link.channel import ChannelEstimator
+from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
+from unfolded_admm.estimators.link.tracker import LinkTracker
+from unfolded_admm.estimators.ops import Operations, working
 from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size, even_slices
-from unfolded_admm.estimators.switch import working
-from unfolded_admm.estimators.tracking import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import SUREST
 from unfolded_admm.phy.observation import Evidence
 from unfolded_admm.phy.quantisers import bussgang
@@ -30,25 +29,26 @@ class Slots:
 
     estimate = SlotEstimate
 
-    def __init__(self, slot: Slot) -> None:
-        self._slot, self.shape = slot, slot.batch_shape
+    def __init__(
+        self, slot: Slot, ops: Operations, channel: ChannelEstimator, apart: bool = False
+    ) -> None:
+        """With `apart`, each slot is a chunk, so that it can stop early alone."""
+        self._slot, self._ops, self._channel, self._apart = slot, ops, channel, apart
+        self.shape = slot.batch_shape
 
-    def chunks(
-        self, trust_channel: bool = False, batched: bool = True
-    ) -> list[Callable[[], Problem]]:
-        flat, given = _flat(self._slot), _given(self._slot)
-        count, bins, antennas = flat.samples.shape[-3:]
-        size = chunk_size(bins, len(given.bins), antennas, given.pilots.shape[-1], True) // count
+    def chunks(self, trust_channel: bool = False) -> list[Callable[[], Problem]]:
+        flat, ops = _flat(self._slot), self._ops
+        given = Given.of(flat.frame, working(ops, flat.adc_levels).dtype, flat.response is not None)
+        (count, bins, antennas), users = flat.samples.shape[-3:], given.pilots.shape[-1]
+        size = chunk_size(ops, bins, len(given.bins), antennas, users, True) // count
 
         def problem(rows: slice) -> Problem:
-            p = _problem_of(flat[rows], given)
+            p = _problem_of(flat[rows], LinkTracker(given, self._channel), ops)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
             return p._replace(channel=exact) if trust_channel else p
 
-        return [
-            partial(problem, rows)
-            for rows in even_slices(self.shape.numel(), max(1, size * batched))
-        ]
+        slices = even_slices(self.shape.numel(), 1 if self._apart else max(1, size))
+        return [partial(problem, rows) for rows in slices]
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None) -> Tensor:
         assert link is not None
@@ -63,21 +63,23 @@ class Slots:
         assert given is not None
         assert link is not None
 
-        # What the users' slopes share is part of the offset too.
+        # What the users' residual CFOs share is part of the CFO too.
         power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
-        slope = (link.phases.weights[..., 1] * power).sum(-1) / power.sum(-1)
-        angles = link.phases.angles(given.clock) - slope[:, None, None] * given.clock.shapes[:, 1:2]
+        shared = (link.phases.weights[..., 1] * power).sum(-1) / power.sum(-1)
+        angles = (
+            link.phases.angles(given.clock) - shared[:, None, None] * given.clock.shapes[:, 1:2]
+        )
         gain = p.scale / _amplitudes(given)
         unknown = link.error + power[:, None] * link.phases.variance.mean(1, keepdim=True)
         fields = {
             "signal": self.signal(p, result.signal, link),
             "symbols": _on_grid(p, result.symbols) * _amplitudes(given),
             "llr": llr_of(p, result),
-            "response": link.response * phases.turn(angles[:, :1, None]) * gain,
+            "response": link.response * phases.phasor(angles[:, :1, None]) * gain,
             "response_error": unknown * gain[:, 0].square(),
             "phases": angles - angles[:, :1],
             "noise_power": (link.noise_power * p.scale**2)[:, 0, 0],
-            "frequency_offset": link.phases.offset + slope,
+            "frequency_offset": link.phases.offset + shared,
             "dc": (link.dc * p.scale)[:, 0, 0],
         }
         if evidence is not None:
@@ -93,17 +95,16 @@ def llr_of(p: Problem, result: Result) -> Tensor:
     assert result.to_symbols is not None
     assert p.given is not None
     data = p.given.data[:, p.given.bins, :, None]
-    llr = symbols.llr(result.to_symbols, p.constellation, p.prior) * data
+    llr = p.ops.llr(result.to_symbols, p.constellation, p.prior) * data
     if result.by_linear is not None:
-        linear = symbols.llr(result.by_linear, p.constellation, p.prior) * data
-        llr = symbols.hedged(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
+        linear = p.ops.llr(result.by_linear, p.constellation, p.prior) * data
+        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
     return _on_grid(p, llr)
 
 
 def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:
     """The spectrum over the Bussgang gain, with the ADC's distortion counted as noise."""
-    flat = _flat(slot)
-    power = _input_power(flat, _given(flat))
+    power = _input_power(_flat(slot))
     adc = bussgang(slot.adc_levels, slot.adc_thresholds, power.view(*slot.batch_shape, -1))
     gain, offset, dc, variance = (
         v[..., None, None, :]
@@ -137,51 +138,41 @@ def _on_grid(p: Problem, values: Tensor) -> Tensor:
     return grid * p.given.data.view(*p.given.data.shape, *[1] * (values.ndim - 4))
 
 
-def _given(slot: Slot) -> Given:
-    frame, real = slot.frame, working(slot.adc_levels).dtype
-    with_data = frame.allocation.any(0)
-    own = None if (with_data == with_data[:, :1]).all() else with_data
-    known = slot.response is not None
-    return Given(
-        pilots=frame.pilots,
-        data=frame.allocation.to(real),
-        bins=with_data.any(-1).nonzero()[:, 0],
-        constellation=constellations_of(frame.constellation),
-        clock=phases.Clock.of(frame.starts, len(with_data), real),
-        delays=None if known else Delays.of(frame.delays, frame.used, real.to_complex(), own),
-        knows_noise=slot.noise_power is not None,
-        knows_power=slot.input_power is not None,
-    )
-
-
 def _amplitudes(given: Given) -> Tensor:
     """Of each user's data in the pilots' units, [1 or K]. The blocks see data of power 1."""
     return given.data.new_tensor([c.amplitude for c in given.constellation.each])
 
 
-def _problem_of(slot: Slot, given: Given) -> Problem:
+def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     """From a slot with one batch axis."""
-    pilots = working(slot.frame.pilots / _amplitudes(given)).mT.contiguous().mT
-    given = given._replace(pilots=pilots.expand(len(slot.samples), -1, -1, -1))
-    power = _input_power(slot, given)[:, None, None]
+    given, amplitudes = tracker.given, _amplitudes(tracker.given)
+    pilots = working(ops, slot.frame.pilots / amplitudes).mT.contiguous().mT
+    power = _input_power(slot)[:, None, None]
     scale = power.detach().mean(-1, keepdim=True).sqrt()
-    power = working(power / scale**2)
+    power = working(ops, power / scale**2)
+    given = given._replace(
+        pilots=pilots.expand(len(slot.samples), -1, -1, -1),
+        knows_noise=slot.noise_power is not None,
+        knows_power=slot.input_power is not None,
+        input_power=power,
+    )
     levels, thresholds = (
-        working(v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds)
+        working(ops, v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds)
     )
-    y, cells = output_and_cells(slot.cells, levels, thresholds)
-    noise_power = _NOISE_GUESS * power
+    y, cells = ops.output_and_cells(slot.cells, levels, thresholds)
+    noise = _NOISE_GUESS * power
     if slot.noise_power is not None:
-        noise_power = working(slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
+        noise = working(ops, slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
     response = y.new_zeros(len(y), *y.shape[2:], pilots.shape[-1])
-    response = (
-        response if slot.response is None else working(slot.response * _amplitudes(given) / scale)
-    )
+    if slot.response is not None:
+        response = working(ops, slot.response * amplitudes / scale)
 
-    adc = bussgang(levels[:, None], thresholds[:, None], power)
+    adc, tracker = (
+        bussgang(levels[:, None], thresholds[:, None], power),
+        tracker._replace(given=given),
+    )
     linear = (y - (1 + 1j) * adc.offset) / adc.gain
-    link = acquire(given, linear, power, adc.distortion_power, noise_power, response)
-    channel = link.model(given)
+    link = tracker.acquire(linear, adc.distortion_power, noise, response)
     return Problem(
         scale=scale,
         y=y,
@@ -189,23 +180,26 @@ def _problem_of(slot: Slot, given: Given) -> Problem:
         levels=levels,
         thresholds=thresholds,
         constellation=given.constellation,
-        channel=channel,
+        channel=link.model(given),
         input_power=power,
         given=given,
         link=link,
-        prior=None if slot.prior is None else slot.prior[:, :, given.bins],
+        prior=None if slot.prior is None else working(ops, slot.prior[:, :, given.bins]),
+        tracker=tracker,
+        ops=ops,
     )
 
 
-def _input_power(slot: Slot, given: Given) -> Tensor:
+def _input_power(slot: Slot) -> Tensor:
     """[B, N]."""
     if slot.input_power is not None:
         return slot.input_power
-    suited = noise.input_power(slot.samples, slot.adc_levels, slot.adc_thresholds)
+    suited = frontend.input_power(slot.samples, slot.adc_levels, slot.adc_thresholds)
     if slot.adc_levels.shape[-1] > 2 or slot.response is None:
         return suited
-    # Signs may be of any size, so a known channel gives the level.
-    sent = (ofdm.power(slot.frame.pilots) + given.data * _amplitudes(given).square()).mean(-3)
+    # Signs may be of any size, so a known channel gives the AGC gain.
+    data = slot.frame.allocation * slot.frame.amplitudes.to(suited).square()
+    sent = (ofdm.power(slot.frame.pilots) + data).mean(-3)
     power = (ofdm.power(slot.response) * sent[..., None, :]).sum(-1).mean(1)
     power = power + (_NOISE_GUESS * power if slot.noise_power is None else slot.noise_power)
     largest = power.amax(-1, keepdim=True)

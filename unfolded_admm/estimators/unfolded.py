@@ -14,10 +14,10 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.ep import ON_SLOTS
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features, version1
-from unfolded_admm.estimators.learning.paths import PathNetwork
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
+from unfolded_admm.estimators.link.channel import ChannelEstimator
+from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.estimators.refinement import LinkValues
 from unfolded_admm.phy.checks import check_count
 
 # What `UnfoldedADMM(without=[...])` can leave out.
@@ -28,11 +28,13 @@ _ON_SLOTS: dict[str, Start] = {
     "temperature": lambda i: ON_SLOTS["temperature"] + ON_SLOTS["heat"] * ON_SLOTS["cooling"] ** i,
     "output_step": lambda i: ON_SLOTS["output_odds"] + 8 * ON_SLOTS["cooling"] ** i,
 }
-_PACE = dict.fromkeys(["cell_gain", "dual_gain", "symbol_gain", "covariance_gain"], 0.1)
-_PACE |= dict.fromkeys(
+_RATE_SCALES = dict.fromkeys(["cell_gain", "dual_gain", "symbol_gain", "covariance_gain"], 0.1)
+_RATE_SCALES |= dict.fromkeys(
     ["softness", "rho_signal", "rho_symbol", "temperature", "channel_step"], 0.25
 )
-_PACE |= dict.fromkeys(["path_cost", "path_price", "path_step", "profile_step", "phase_step"], 0.5)
+_RATE_SCALES |= dict.fromkeys(
+    ["path_cost", "path_price", "path_step", "profile_step", "phase_step"], 0.5
+)
 _SYMBOL_GRADIENT = 0.7
 
 
@@ -49,6 +51,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         without: learned parts to leave out: "conditioning" on the drop, "per_user" values, the
             "noisy_cell" (for a softplus clip), "momentum", or the running mean as "output".
         guard: learn how far each user's symbols stray from the constellation.
+        channel: the name of the `ChannelEstimator` for slots; None is the default one.
         tuning: with it, the result is a `ClassicalADMM`.
     """
 
@@ -83,6 +86,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         hidden: int = 16,
         without: Sequence[str] = (),
         guard: bool = True,
+        channel: str | None = None,
         tuning: Sequence[Sequence[float]] | None = None,
     ) -> None:
         super().__init__(layers, guard)
@@ -96,11 +100,14 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         starts = (
             {k: _ON_SLOTS.get(k, v) for k, v in d.items()} for d in (self.PER_LINK, self.PER_USER)
         )
-        self.for_slots = LearnedValues(layers, hidden, next(starts), next(starts), counts, _PACE)
-        self.for_links = LearnedValues(
-            layers, hidden, self.LINK_PER_SLOT, self.LINK_PER_USER, counts, _PACE
+        self.for_slots = LearnedValues(
+            layers, hidden, next(starts), next(starts), counts, _RATE_SCALES
         )
-        self.for_paths = PathNetwork()
+        self.for_links = LearnedValues(
+            layers, hidden, self.LINK_PER_SLOT, self.LINK_PER_USER, counts, _RATE_SCALES
+        )
+        del self.channel_estimator  # a stored optimiser state has its weights last
+        self.use_channel(channel)
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -112,19 +119,20 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         """The paper's algorithm with ρ and the units searched for each ADC resolution."""
         return TunedADMM(layers)
 
-    def replaced(self) -> set[str]:
-        own = {"values"} if set(self.without) - {"noisy_cell"} else set()
-        return super().replaced() | own | ({"adc_block"} if "noisy_cell" in self.without else set())
+    def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
+        return kind(self.layers)
 
     def start(self, p: Problem) -> State:
-        return super().start(p)._replace(conditions=features.conditions(p))
+        conditions = p.ops.conditions(p.channel, p.input_power, p.levels.shape[-1], p.constellation)
+        sets = [self.learned] if p.given is None else [self.for_slots, self.for_links]
+        weights = tuple(values.stacked(conditions) for values in sets)
+        return super().start(p)._replace(conditions=conditions, weights=weights)
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         if p.given is None or not (self.training and torch.is_grad_enabled()):
             return super().layer(p, s, index)
         # A few undecided symbols swing between points, and their gradient grows by the layer.
-        seen = Message(*(discounted(part, _SYMBOL_GRADIENT) for part in s.to_symbols))
-        s = s._replace(to_symbols=seen)
+        s = s._replace(to_symbols=Message(*(discounted(v, _SYMBOL_GRADIENT) for v in s.to_symbols)))
         if index % 2:  # computing every other layer twice halves a slot's memory
             return checkpoint(
                 super().layer, p, s, index, use_reentrant=False, preserve_rng_state=False
@@ -132,27 +140,26 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return super().layer(p, s, index)
 
     def values(self, p: Problem, s: State, index: int) -> Values:
-        if p.given is not None:
-            v = self.for_slots(*self._seen(*features.of_slot(p, s)), index)
-            return Values(**self._restricted(v))
-        link, users = self._seen(features.of_link(s), features.of_users(s))
-        v = self.learned(link, users, index)
-        # Two cases are too rare to learn from nothing: redundant antennas start out with softer
-        # cells, and a user whose symbols scatter more than foretold with a higher temperature.
-        v["softness"] = v["softness"] * (link[..., :1] / 2 - 0.3).relu().exp()
-        v["temperature"] = v["temperature"] * (1 + users[..., 3:].mT)
+        link, users = self._features(p, s)
+        names = (self.learned if p.given is None else self.for_slots).rate_scales
+        v = dict(zip(names, p.ops.network(s.weights[0], link, users, index), strict=True))
+        if p.given is None:
+            adjusted = p.ops.for_rare_cases(v["softness"], v["temperature"], link, users)
+            v["softness"], v["temperature"] = adjusted
         return Values(**self._restricted(v))
 
     def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
-        link, users = (seen.mean(1) for seen in self._seen(*(s.features or features.of_slot(p, s))))
+        link, users = (by_symbol.mean(1, keepdim=True) for by_symbol in self._features(p, s))
+        found = p.ops.network(s.weights[1], link, users, index)
         return LinkValues(
-            **{k: v.mT for k, v in self.for_links(link, users, index).items()},
-            path_network=self.for_paths,
+            **{k: v[:, 0].mT for k, v in zip(self.for_links.rate_scales, found, strict=True)}
         )
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
+        if not self.training:
+            return super().distortion_block(p, s)
         # Its thresholds would make the gradient noisy, and it has no value to learn.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
+        with torch.no_grad():
             return super().distortion_block(p, s)
 
     def cell_moments(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,12 +173,25 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         of_slots = self._restricted(self.for_slots.by_layer()) | self.for_links.by_layer()
         return values | {f"slot_{name}": value for name, value in of_slots.items()}
 
-    def _seen(self, link: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:
-        return link * ("conditioning" not in self.without), users * ("per_user" not in self.without)
+    def _features(self, p: Problem, s: State) -> tuple[Tensor, Tensor]:
+        """What the networks see of the link, [B, S, 1, F], and of each user, [B, S, K, F']."""
+        adc = s.to_adc.variance, s.from_adc.variance, s.surprise
+        link, users = p.ops.message_features(
+            s.conditions, s.channel, adc, s.to_symbols, s.from_symbols
+        )
+        if p.given is not None and s.link is not None:
+            more = features.of_estimate(p.given, s.link, s.channel, s.from_adc.variance)
+            link, users = map(features.joined, (link, users), more)
+        if self.without:
+            return link * ("conditioning" not in self.without), users * (
+                "per_user" not in self.without
+            )
+        return link, users
 
     def _restricted(self, v: dict[str, Tensor]) -> dict[str, Tensor]:
         """Parts that are left out get the values of exact EP."""
-        v["output_step"] = v["output_step"] / (1 + v["output_step"])
+        if not self.without:
+            return v
         fixed = {"output": ["output_step"], "momentum": ["signal_step", "symbol_step"]}
         names = [name for part in self.without for name in fixed.get(part, [])]
         return v | {name: torch.full_like(v[name], getattr(Values, name)) for name in names}
@@ -179,7 +199,12 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *more: Any, **options: Any
     ) -> None:
+        for key in [key for key in state_dict if key.startswith(f"{prefix}for_paths.")]:
+            self.use_channel("joint")  # whose network version 2 kept on the model
+            name = key.removeprefix(f"{prefix}for_paths.")
+            state_dict[f"{prefix}channel_estimator.network.{name}"] = state_dict.pop(key)
         if all(prefix + name in state_dict for name in version1.WEIGHTS):
+            self.use_channel("joint")
             old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
             state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
             # Version 1 had no guard and no values for slots, so those values stay as they are.

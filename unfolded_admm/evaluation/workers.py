@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from unfolded_admm.estimators import ModelMismatchWarning
+from unfolded_admm.estimators.chunks import torch_threads
 from unfolded_admm.evaluation.study import Block, Measurements, Study
 
 _inherited: list[Study] = []  # in a worker
@@ -49,17 +50,10 @@ def measured(
 
 
 def _measure(study: Study, block: Block, threads: int) -> Measurements:
-    callers_threads = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        # The table shows what a mismatch costs, and some experiments make one on purpose.
-        with (
-            torch.no_grad(),
-            warnings.catch_warnings(action="ignore", category=ModelMismatchWarning),
-        ):
-            return study.measure(block)
-    finally:
-        torch.set_num_threads(callers_threads)
+    # The table shows what a mismatch costs, and some experiments make one on purpose.
+    quiet = warnings.catch_warnings(action="ignore", category=ModelMismatchWarning)
+    with torch_threads(threads), torch.no_grad(), quiet:
+        return study.measure(block)
 
 
 def _begin(study: Study) -> None:

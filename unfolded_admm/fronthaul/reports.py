@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.phases import Clock, turn
+from unfolded_admm.estimators.link.phases import Clock, phasor
 from unfolded_admm.estimators.slots import linear_evidence
 from unfolded_admm.phy import checks, ofdm
 from unfolded_admm.phy.frame import Frame
@@ -37,7 +37,7 @@ def of_data(spectrum: Tensor, estimate: SlotEstimate, frame: Frame) -> Tensor:
     clock = Clock.of(frame.starts, spectrum.shape[-2], cfo.dtype)
     rotation = clock.rotation(cfo.flatten()).view(*spectrum.shape[:-1], 1)
     spectrum = ofdm.to_frequency(ofdm.to_time(spectrum) * rotation.conj())
-    pilots = frame.pilots * turn(estimate.phases)[..., None, :]
+    pilots = frame.pilots * phasor(estimate.phases)[..., None, :]
     received_pilots = torch.einsum("...mnk,...smk->...smn", estimate.response, pilots)
     return (spectrum - received_pilots) * frame.allocation.any(-1, keepdim=True)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.phases import turn
+from unfolded_admm.estimators.link.phases import phasor
 from unfolded_admm.fronthaul.payload import SlotLink
 from unfolded_admm.phy.constellations import NAMES, constellations_of
 from unfolded_admm.phy.frame import Frame, in_frequency_order
@@ -43,7 +43,7 @@ class SlotGrid:
 
     def data_response(self, response: Tensor, phases: Tensor) -> Tensor:
         """The channel of each data sample, complex [n, N, K]."""
-        return response[self._bin] * (turn(phases)[self._symbol] * self._allocation)[:, None]
+        return response[self._bin] * (phasor(phases)[self._symbol] * self._allocation)[:, None]
 
     def link(self, response: Tensor, noise_power: float) -> SlotLink:
         """The data as one long OFDM symbol with the `response` [1, n, N, K]."""

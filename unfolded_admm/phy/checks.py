@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,11 @@ def anywhere(condition: Tensor) -> bool:
     return has_values(condition) and bool(condition.any())
 
 
+def on_host(tensor: Tensor) -> np.ndarray:
+    """For checks, which take NumPy a fraction of PyTorch's time. Empty where it has no values."""
+    return tensor.numpy(force=True) if has_values(tensor) else np.empty((0, *tensor.shape[-1:]))
+
+
 def numeric(name: str, value: Any) -> Tensor:
     """Any array or number as a tensor of its own type."""
     if isinstance(value, Tensor):
@@ -85,7 +91,7 @@ def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.
         )
     tensor = tensor.to(device=device, dtype=dtype)
     parts = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-    if has_values(parts) and not all(math.isfinite(end) for end in parts.detach().aminmax()):
+    if not np.isfinite(on_host(parts)).all():
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise ValueError(
             f"{name} holds {tensor[where].item()} at index {where}. Remove NaN and infinity."
@@ -94,7 +100,7 @@ def checked(name: str, value: Any, axes: str, dtype: torch.dtype, device: torch.
 
 
 def non_negative(name: str, value: Tensor) -> Tensor:
-    if anywhere(value < 0):
+    if (on_host(value) < 0).any():
         raise ValueError(
             f"{name} is {value.min().item():g} but cannot be negative. "
             "If it is in dB, pass 10 ** (value / 10)."
@@ -118,23 +124,23 @@ def data_bins(value: Any, dft_size: int, device: torch.device) -> Tensor:
         raise ValueError("data_subcarriers holds values that are not whole. Pass DFT bin numbers.")
     if len(bins) == 0:
         raise ValueError("data_subcarriers is empty. Name at least one bin.")
-    bins = bins.double()
-    if anywhere(outside := (bins < -dft_size) | (bins >= dft_size)):
+    listed = bins.tolist() if has_values(bins) else []
+    if outside := [value for value in listed if not -dft_size <= value < dft_size]:
         raise ValueError(
-            f"data_subcarriers holds {bins[outside][0].item():g}, but samples has {dft_size} rows. "
+            f"data_subcarriers holds {outside[0]:g}, but samples has {dft_size} rows. "
             f"Bins are zero-based, 0 to {dft_size - 1}; negative ones count back from DC."
         )
-    bins = bins.long() % dft_size
-    if has_values(bins) and (counts := bins.bincount()).max() > 1:
+    if len({value % dft_size for value in listed}) < len(listed):
         raise ValueError(
-            f"data_subcarriers names bin {counts.argmax().item()} more than once. "
+            f"data_subcarriers names bin {mode(int(v) % dft_size for v in listed)} more than once. "
             "List each bin once, or pass a mask of type bool."
         )
-    return bins
+    return bins.long() % dft_size
 
 
 def check_adc(levels: Tensor, thresholds: Tensor) -> None:
-    if levels.shape[-1] < 2 or anywhere(levels.diff() <= 0):
+    low, high, between = on_host(levels)[..., :-1], on_host(levels)[..., 1:], on_host(thresholds)
+    if levels.shape[-1] < 2 or (high <= low).any():
         raise ValueError(
             f"adc_levels must hold two or more values in ascending order, but has {_row(levels)}. "
             "Sort them, and list each once."
@@ -144,8 +150,7 @@ def check_adc(levels: Tensor, thresholds: Tensor) -> None:
             f"adc_thresholds has {thresholds.shape[-1]} values for {levels.shape[-1]} levels. "
             f"Pass the {levels.shape[-1] - 1} finite thresholds between them."
         )
-    astray = (thresholds < levels[..., :-1]) | (thresholds > levels[..., 1:])
-    if anywhere(astray) or anywhere(thresholds.diff() <= 0):
+    if ((between < low) | (between > high)).any() or (np.diff(between) <= 0).any():
         raise ValueError(
             f"adc_thresholds {_row(thresholds)} do not ascend between adc_levels {_row(levels)}. "
             "Give both in the units of samples."
@@ -161,10 +166,10 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     cells = _cells_of(parts, midpoints(levels))
     exact = levels.gather(-1, cells)
     # Enough slack for printed digits, too little for a wrong scale or an analogue signal.
-    slack = torch.minimum(0.25 * levels.diff().amin(-1), 0.01 * levels.abs().amax(-1))
-    miss = (parts - exact).detach().abs_()
-    if anywhere(astray := miss.amax(-1) > slack):
-        row = tuple(astray.nonzero()[0].tolist())
+    known, miss = on_host(levels), abs(on_host(parts - exact))
+    slack = np.minimum(0.25 * np.diff(known).min(-1), 0.01 * abs(known).max(-1))
+    if (astray := miss.max(-1) > slack).any():
+        row = tuple(np.argwhere(astray)[0])
         value = parts[row][miss[row].argmax()].item()
         raise ValueError(
             f"samples holds {value:.6g}, which is none of adc_levels "

@@ -52,3 +52,8 @@ def through_taps(taps: Tensor, grid: Tensor) -> Tensor:
 def power(values: Tensor) -> Tensor:
     """|values|², without the square root of `abs`."""
     return (values * values.conj()).real
+
+
+def energy(values: Tensor) -> Tensor:
+    """Σ |values|² along the last axis."""
+    return torch.linalg.vector_norm(torch.view_as_real(values), dim=(-2, -1)).square()

@@ -38,10 +38,11 @@ def load(
             f"The estimator {shown!r:.300} is neither a known name nor a file. "
             f"Choose from {', '.join(NAMES)}, or give the path of a model file or a checkpoint."
         )
-    check_share("tolerance", tolerance)
     estimator.compiled = compiled
     if hasattr(estimator, "tolerance"):
         estimator.tolerance = tolerance
+    else:
+        check_share("tolerance", tolerance)
     return estimator.eval().requires_grad_(False)
 
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_admm.estimators.learning import coverage
+from unfolded_admm.estimators.link.channel import channel_estimator_named
 from unfolded_admm.estimators.registry import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__, check_format_version
 
 MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoint"
-VERSIONS = {MODEL_FORMAT: 2, CHECKPOINT_FORMAT: 2}
+VERSIONS = {MODEL_FORMAT: 3, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
 MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
 
@@ -34,6 +35,9 @@ def read_model(path: Path) -> nn.Module:
             f"{path} does not describe a model that is known here: it holds {name!r:.80}. Import "
             "the module that defines it first; commands take imports=[MODULE] or --import MODULE."
         )
+    if isinstance(record.get("channel"), dict):
+        for name in record["channel"].values():
+            channel_estimator_named(name)
     try:
         return _from_record(record)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -73,6 +77,7 @@ def to_record(estimator: nn.Module) -> dict[str, Any]:
         **header(MODEL_FORMAT),
         "estimator": estimator.registered_as,
         "architecture": architecture,
+        "channel": {path: part.channel_estimator.name for path, part in _receivers(estimator)},
         "weights": weights,
         "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
     }
@@ -108,6 +113,8 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     if record["version"] == 1 and name == "ep":
         architecture = architecture | {"guard": False}
     estimator: Any = ESTIMATORS[name](**architecture)
+    for path, part in _receivers(estimator):
+        part.use_channel(record["channel"][path] if record["version"] > 2 else "joint")
     if any(weight.dtype == torch.float64 for weight in weights.values()):
         estimator.double()
     estimator.load_state_dict(weights)
@@ -115,6 +122,11 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     if record["trained_on"] is not None:
         estimator.trained_on = coverage.checked(record["trained_on"])
     return estimator
+
+
+def _receivers(model: nn.Module) -> list[tuple[str, Estimator]]:
+    """The model itself, under "", and any estimator that a user has built into it."""
+    return [(path, part) for path, part in model.named_modules() if isinstance(part, Estimator)]
 
 
 def _check_sizes(architecture: dict[str, Any]) -> None:

@@ -107,6 +107,8 @@ def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
             )
     else:
         estimator = instantiate(config.model)
+    if (channel := config.get("channel_estimator")) is not None:
+        estimator.use_channel(channel)
     if (guard := config.get("guard")) is not None:
         if not hasattr(estimator, "guard"):
             raise ValueError(f"{type(estimator).__name__} has no guard. Leave guard at null.")

@@ -9,7 +9,6 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import softplus
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
-from unfolded_admm.estimators.switch import twinned
 
 UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
 TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
@@ -33,7 +32,6 @@ class Cells(NamedTuple):
         return cls(_looked_up(edges, numbers), _looked_up(edges[..., 1:], numbers))
 
 
-@twinned
 def output_and_cells(numbers: Tensor, levels: Tensor, thresholds: Tensor) -> tuple[Tensor, Cells]:
     """From the cell numbers [B, S, M, N, 2], and the levels and thresholds [B, 1, N or 1, ...]."""
     return _looked_up(levels, numbers), Cells.of(numbers, thresholds)
@@ -50,7 +48,7 @@ class Update(NamedTuple):
     """What the cells make of a prior."""
 
     message: Message
-    surprise: Tensor  # how much further the cells moved the prior than its variance foretold
+    surprise: Tensor  # the normalised innovation: the prior's squared move over the expected one
     deviation: Tensor  # d, of each part
     # Σ e + j Σ e² over an antenna's parts u, in deviations, with e = E[u²] - 1: for the noise.
     excess: Tensor | None
@@ -93,16 +91,6 @@ def softplus_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return softplus(low, 2) - softplus(-high, 2), (2 * high).sigmoid() - (2 * low).sigmoid()
 
 
-def robust(moments: Moments) -> Moments:
-    """Huber's bound on the move, so that an overloaded sample cannot rule the estimate."""
-
-    def bounded(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        move, spread = moments(low, high)
-        return move.clamp(-OUTLIER, OUTLIER), spread
-
-    return bounded
-
-
 def extrinsic(
     cells: Cells,
     prior: Message,
@@ -110,6 +98,7 @@ def extrinsic(
     gain: Value = 1.0,
     moments: Moments = truncated_gaussian,
     with_excess: bool = False,
+    bound: float = math.inf,
 ) -> Update:
     """What the cells alone say of the clean signal z ~ CN(p, v), seen in noise of power σ².
 
@@ -119,11 +108,13 @@ def extrinsic(
         mean = p + d μ / (1 - α),    variance = (σ² + α v) / (1 - α).
 
     This is the output step of He, Wen and Jin, "Generalized Expectation Consistent Signal
-    Recovery for Nonlinear Measurements".
+    Recovery for Nonlinear Measurements". Means are [B, S, M, N], and variances [B, S, 1, 1 or N].
+    `bound` is Huber's on μ, so that an overloaded sample cannot rule the estimate.
     """
     deviation = ((prior.variance + noise_power) / 2).sqrt()
     unit = 1 / deviation
     move, spread = moments(*(view_as_real((edge - prior.mean) * unit) for edge in cells))
+    move = move.clamp(-bound, bound) if bound < math.inf else move
     alpha = _pooled_parts(spread, deviation).clamp(0, 1 - 1e-4)
     mean = prior.mean + view_as_complex(move) * (gain * deviation / (1 - alpha))
     variance = (noise_power + prior.variance * alpha) / (1 - alpha)
@@ -134,6 +125,16 @@ def extrinsic(
         sums = (_pooled_parts(v, deviation) * (2 * over.shape[-3]) for v in (over, over * over))
         excess = torch.complex(*sums)
     return Update(Message(mean, variance), surprise, deviation, excess)
+
+
+def assumed_variance(variance: Tensor, factor: Value, model_error: Tensor) -> Tensor:
+    return variance * factor + model_error
+
+
+def stated_variance(variance: Tensor, innovation: Tensor, rho: Value) -> Tensor:
+    """Of the cells' message. If they disagree with the prior by more than its variance allows, it
+    grows by that ratio. Otherwise one overconfident layer makes a drop of high SNR diverge."""
+    return variance * innovation.clamp_min(1) / rho
 
 
 def _pooled_parts(parts: Tensor, like: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
-"""The guard against a wrong model: how far each user's symbols stray from the constellation.
+"""Model-mismatch compensation, or the guard: each user's squared EVM δ, its `distortion`.
 
     x = √(1 - δ) a + e,    a from the constellation,    e ~ CN(0, δ)
 
-At δ = 0 the constellation is trusted. From δ = 1 on the prior is Gaussian, which cannot mislead.
+At δ = 0 the constellation is relianceed. From δ = 1 on the prior is Gaussian, which cannot mislead.
 δ is learned in the loop from Stein's unbiased risk estimate, as in Guo and Davies, "Near Optimal
 Compressed Sensing Without Priors: Parametric SURE Approximate Message Passing".
 """
@@ -10,20 +10,28 @@ Compressed Sensing Without Priors: Parametric SURE Approximate Message Passing".
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.cells import Update
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.phy.ofdm import power
 
-USUAL_EXCESS = 0.2  # of the cells' surprise over 1, on a right model
+USUAL_EXCESS = 0.2  # of the normalised innovation over 1, on a right model
 # From the validation links of `benchmarks/mismatch.py`.
 MARGIN = 0.2  # of |g|²
-LEAST_DOUBT = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
+LEAST_MARGIN = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
 LARGEST_UNIT = 0.2  # of a step
 
 
-def to_points(seen: Message, distortion: Tensor) -> Message:
-    """A message about x as one about a."""
-    return Message(seen.mean, seen.variance + distortion).scaled(1 / _kept(distortion))
+def narrowing(innovation: Tensor) -> Tensor:
+    """A wrong model raises the cells' normalised innovation, which widens the variances and would
+    hide the misfit. This factor [B, S, 1, 1] undoes that."""
+    return 1 / (innovation.mean(-1, keepdim=True) - USUAL_EXCESS).clamp_min(1)
+
+
+def to_points(message: Message, distortion: Tensor, factor: Value = 1.0) -> Message:
+    """A message about x [B, S, D, K], with a `factor` on its variance, as one about a."""
+    variance = message.variance * factor + distortion
+    return Message(message.mean, variance).scaled(1 / _kept(distortion))
 
 
 def from_points(message: Message, distortion: Tensor) -> Message:
@@ -32,8 +40,23 @@ def from_points(message: Message, distortion: Tensor) -> Message:
     return Message(mean, variance + distortion)
 
 
-def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Tensor:
-    """A step of δ, from the message `seen` = (r, v) about x and the posterior `belief` of a.
+def symbol_message(
+    message: Message, belief: Message, gain: Value, rho: Value, distortion: Tensor
+) -> Message:
+    """`symbols.extrinsic` of a, with the factor `rho` on its precision, as a message about x."""
+    mean, variance = symbols.extrinsic(message, belief, gain)
+    return from_points(Message(mean, variance / rho), distortion)
+
+
+def learn(
+    distortion: Tensor,
+    message: Message,
+    belief: Message,
+    data: Value,
+    factor: Value = 1.0,
+    least: Value = 0.0,
+) -> Tensor:
+    """A step of δ, from the extrinsic `message` = (r, v) about x and the posterior `belief` of a.
 
     The prior gives the estimate x̂, with the variance u. A Gaussian prior would give r / (1 + v),
     which is g less. Stein's lemma gives the slope of the squared error along g, without the truth:
@@ -41,13 +64,13 @@ def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Te
         regret = mean(Re(g* (x̂ - r)) + u - v / (1 + v)).
 
     It is 0 on average where the prior is right, and positive where x̂ goes too far. δ moves by
-    the part of it that exceeds `doubt`, which fades as δ outgrows v. The mean is over the
-    subcarriers, and over the OFDM symbols too if they share their δ.
+    the part of it that exceeds `threshold`, which fades as δ outgrows v. The mean is over the
+    subcarriers, and over the OFDM symbols too if they share their δ, which is [B, 1 or S, 1, K].
     """
     axes = (-3, -2) if distortion.shape[-3] == 1 else (-2,)
-    (r, v), (a, spread) = seen, belief.scaled(_kept(distortion))
-    trust = v / (v + distortion)
-    x, u = r + trust * (a - r), trust * (distortion + trust * spread)
+    r, v, (a, spread) = message.mean, message.variance * factor, belief.scaled(_kept(distortion))
+    reliance = v / (v + distortion)
+    x, u = r + reliance * (a - r), reliance * (distortion + reliance * spread)
     gap, risk = x - r / (1 + v), v / (1 + v)
 
     weight = data / v + 1e-12
@@ -58,19 +81,21 @@ def learn(distortion: Tensor, seen: Message, belief: Message, data: Value) -> Te
     )
     standard_error = ((weight * terms).square().sum(axes, keepdim=True) + 1e-30).sqrt()
 
-    trust = v / (v + distortion)
-    doubt = (standard_error + MARGIN * size + LEAST_DOUBT * risk) * trust**3
-    curvature = torch.maximum(size - regret, 0.2 * size + 0.05 * risk * trust**2 + 1e-20)
-    move = ((regret - doubt) / curvature).clamp_min(-1)
-    return (distortion + move * (v + distortion).clamp_max(LARGEST_UNIT)).clamp(0, 1)
+    reliance = v / (v + distortion)
+    threshold = (standard_error + MARGIN * size + LEAST_MARGIN * risk) * reliance**3
+    curvature = torch.maximum(size - regret, 0.2 * size + 0.05 * risk * reliance**2 + 1e-20)
+    move = ((regret - threshold) / curvature).clamp_min(-1)
+    return (
+        (distortion + move * (v + distortion).clamp_max(LARGEST_UNIT)).clamp_max(1).clamp_min(least)
+    )
 
 
 def model_error(old: Tensor, adc: Update, distortion: Tensor) -> Tensor:
     """The variance of what no symbols explain, such as an amplifier's power outside the band.
 
     Cells that take the model's word for it put each sample on an edge. Once some δ has shown that
-    the model is wrong, this grows until they are no longer surprised. On the single symbol of an
-    observation it would hide more misfit from δ than it cures.
+    the model is wrong, this grows until the normalised innovation is back at 1. On the single
+    symbol of an observation it would hide more misfit from δ than it cures.
     """
     excess = (adc.surprise - 1 - USUAL_EXCESS).clamp_max(4)
     new = (old + excess * 2 * adc.deviation.square()).clamp_min(0)

@@ -1,12 +1,12 @@
 """The linear step: on each subcarrier, r = G x + noise, with Gaussian messages on both sides."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
-from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.phy import ofdm
 
 LOADING = 2e-6  # relative diagonal loading, which keeps the pivots positive in float32
@@ -23,7 +23,7 @@ class Channel(NamedTuple):
     # The rest is for slots.
     data: Value = 1.0  # [S, D, 1 or K], 0 where a symbol has no data on such a subcarrier
     rotation: Tensor | None = None  # of the frequency offset, complex [..., M, 1]
-    turns: Value = 1.0  # exp(jφ) of each user, complex [..., 1, K]
+    turns: Value = 1.0  # each user's phasor exp(jφ), complex [..., 1, K]
     dc: Value = 0.0  # the DC offset's share in `pilots`
     fitted: Value = 0.0  # how far the estimate comes from the very samples that it is to explain
 
@@ -36,13 +36,11 @@ class Channel(NamedTuple):
 
     def data_power(self) -> Tensor:
         """The power at each ADC's input of all but the known pilots and the noise: [..., 1, N]."""
-        on_bins = (ofdm.power(self.response) * self.by_antenna(self.data)).sum(-1)
-        total = on_bins.sum(-2, keepdim=True) + self.mismatch.sum(-2, keepdim=True)
-        return total / self.pilots.shape[-2]
-
-    def signal_power(self) -> Tensor:
-        """The same with the pilots."""
-        return self.data_power() + ofdm.power(self.pilots).mean(-2, keepdim=True)
+        if isinstance(self.data, Tensor):
+            data = (ofdm.power(self.response) * self.by_antenna(self.data)).sum((-3, -1))
+        else:
+            data = ofdm.energy(self.response.movedim(-3, -1).flatten(-2))
+        return (data + self.mismatch.sum(-2))[..., None, :] / self.pilots.shape[-2]
 
     @staticmethod
     def by_antenna(values: Value) -> Value:
@@ -50,7 +48,7 @@ class Channel(NamedTuple):
         return values[..., None, :] if isinstance(values, Tensor) else values
 
     def on_data(self, spectrum: Tensor) -> Tensor:
-        return spectrum.index_select(-2, self.bins)
+        return spectrum.mT.index_select(-1, self.bins).mT
 
     def with_data(self, spectrum: Tensor, on_data: Tensor) -> Tensor:
         return spectrum.index_copy(-2, self.bins, on_data)
@@ -71,11 +69,15 @@ class Fit(NamedTuple):
     covariance: Tensor | None  # on a slot, that of exp(jφ) x: complex [..., D, K, K]
 
 
+def bins_last(values: Tensor) -> Tensor:
+    """The same [B, S, bins, ...] with the bins side by side in memory, where they vectorise."""
+    return values.movedim(2, -1).contiguous().movedim(-1, 2)
+
+
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
-@twinned
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     """Gᴴ (G Gᴴ + diag w)⁻¹, for G [..., N, K] and w [..., N or 1]: complex [..., K, N]."""
     # The condition number is the SNR, which can be more than float32 holds.
@@ -86,28 +88,39 @@ def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
     return ((gain.mH if short is white else gain) * unit[..., None, :]).to(g.dtype)
 
 
+def update_x(solver: "Solver", b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """x [B, S, D, K], and A x + p [B, S, M, N] with the channel error's Wiener estimate added."""
+    c = solver.channel
+    r, b = c.to_frequency(z) - c.pilots, b * c.turns
+    x = c.data * (b + times(solver.gain, c.on_data(r) - times(c.response, b)))
+    residual = c.with_data(r, c.on_data(r) - times(c.response, x))
+    return x / c.turns, z - c.to_time((1 - solver.lean) * residual)
+
+
 class Solver(NamedTuple):
     """x = (w I + AᴴA)⁻¹ (w b + Aᴴ (z - p)): the paper's x-update, where w is the unit of power."""
 
     channel: Channel
-    gain: Tensor
-    lean: Tensor
+    gain: Tensor  # the Wiener filter, complex [..., D, K, N]
+    lean: Tensor  # the Wiener gain of the channel error, [..., M, 1 or N]
+    update: Callable[..., tuple[Tensor, Tensor]] = update_x
 
     @classmethod
-    def of(cls, channel: Channel, w: Tensor) -> "Solver":
+    def of(
+        cls,
+        channel: Channel,
+        w: Tensor,
+        filter_of: Callable[[Tensor, Tensor], Tensor] = wiener_filter,
+        update: Callable[..., tuple[Tensor, Tensor]] = update_x,
+    ) -> "Solver":
         noise = w + channel.mismatch
         if isinstance(channel.data, Tensor) and channel.data.shape[-1] > 1:
             channel = channel._replace(response=channel.response * channel.by_antenna(channel.data))
-        gain = wiener_filter(channel.response, channel.on_data(noise))
-        return cls(channel, gain, channel.mismatch / noise)
+        gain = filter_of(channel.response, channel.on_data(noise))
+        return cls(channel, gain, channel.mismatch / noise, update)
 
     def __call__(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """x, and A x + p. With an imperfect channel, the latter leans back towards z."""
-        c = self.channel
-        r, b = c.to_frequency(z) - c.pilots, b * c.turns
-        x = c.data * (b + times(self.gain, c.on_data(r) - times(c.response, b)))
-        residual = c.with_data(r, c.on_data(r) - times(c.response, x))
-        return x / c.turns, z - c.to_time((1 - self.lean) * residual)
+        return self.update(self, b, z)
 
     def unbiased(self, x: Tensor) -> Message:
         """From the x that b = 0 gave. A user's own share in it is its bias, and gives its SINR."""
@@ -145,6 +158,7 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
         mean = estimate + α / (1 - α) (estimate - m),    variance = α / (1 - α) v.
 
     This is the LMMSE step of Rangan, Schniter and Fletcher, "Vector Approximate Message Passing".
+    `from_adc` is in time, [B, S, M, N], and `from_symbols` is [B, S, D, K].
     """
     g, w, (b, lam) = channel.response, from_adc.variance, from_symbols
     spectrum = channel.to_frequency(from_adc.mean)
@@ -153,29 +167,23 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     move = fit.move / channel.turns
     explained = (g * fit.gain.mT).real  # [..., D, N, K]: ∂(G x)_n / ∂r_n, by way of user k
 
-    # What the channel estimate misses can be seen in the samples alone, so z leans back on them.
-    # An estimate that was fitted to them has done so already.
-    lean = channel.mismatch / (w + channel.mismatch)
+    # What the channel estimate misses shows in the residual alone, so z takes a Wiener share of
+    # that. An estimate that was fitted to these samples has taken it already.
+    wiener = channel.mismatch / (w + channel.mismatch)
     residual = channel.with_data(r, _limited(fit.residual, noise))
-    correction = channel.to_time(((1 - channel.fitted) * lean - 1) * residual)
+    correction = channel.to_time(((1 - channel.fitted) * wiener - 1) * residual)
     data_share = len(channel.bins) / r.shape[-2]
-    alpha = pooled(lean, w) + data_share * pooled(
-        (1 - channel.on_data(lean)) * explained.sum(-1), w
+    alpha = pooled(wiener, w) + data_share * pooled(
+        (1 - channel.on_data(wiener)) * explained.sum(-1), w
     )
     odds = alpha / (1 - alpha).clamp_min(1e-4)
     to_adc = Message(from_adc.mean + (1 + gain * odds) * correction, odds * w)
 
-    seen = to_symbols(g, fit._replace(move=move), from_symbols)
+    message = to_symbols(g, fit._replace(move=move), from_symbols)
     covariance = None
     if channel.rotation is not None:
         covariance = torch.diag_embed(lam) - fit.gain @ g * lam[..., None, :]
-    return Fit(from_adc.mean + correction, b + move, to_adc, seen, spectrum, covariance)
-
-
-@twinned
-def detected(channel: Channel, from_adc: Message, from_symbols: Message) -> Message:
-    """What `extrinsic` tells the symbols."""
-    return extrinsic(channel, from_adc, from_symbols).to_symbols
+    return Fit(from_adc.mean + correction, b + move, to_adc, message, spectrum, covariance)
 
 
 def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -> Message:
@@ -186,7 +194,6 @@ def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -
     return Message(b + fit.move * (1 / (lam * leverage)), variance)
 
 
-@twinned
 def in_white_noise(g: Tensor, r: Tensor, prior: Message, least: float) -> Message:
     """`to_symbols` for r = G x + CN(0, I), in float64."""
     fit = posterior(g, r, torch.ones_like(r.real), prior, loading=0.0)

@@ -1,4 +1,7 @@
-"""The constellation: hard and soft projections onto it."""
+"""The constellation: hard and soft projections onto it.
+
+`seen` is the linear step's extrinsic message about the symbols: a mean and a variance [..., K].
+"""
 
 import cmath
 import math
@@ -12,14 +15,13 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, Value
-from unfolded_admm.estimators.switch import twinned
 from unfolded_admm.metrics import bits_of
 from unfolded_admm.phy.constellations import NAMES, Constellation, PerUser
 from unfolded_admm.phy.ofdm import power
 
 LEAST_LOGIT = -32.0  # below it, chances are denormal numbers, which are slow and change nothing
 # Near the least cross-entropy on validation slots, from QPSK to 64-QAM.
-_HEDGE, _HEDGED_ERRORS = 0.15, 3.0
+_LARGEST_MIX, _MIXED_ERRORS = 0.15, 3.0
 
 Alphabet = Constellation | PerUser
 Block = TypeVar("Block", bound=Callable[..., Any])
@@ -70,7 +72,6 @@ def nearest(values: Tensor, constellation: Any) -> Tensor:
     )
 
 
-@twinned
 @_by_user
 def posterior(seen: Message, constellation: Any, prior: Tensor | None = None) -> Message:
     """Mean and variance of a symbol, with P(a) ∝ exp(-|seen.mean - a|² / seen.variance) P₀(a).
@@ -92,7 +93,7 @@ def posterior(seen: Message, constellation: Any, prior: Tensor | None = None) ->
     return Message(torch.complex(real.mean, imag.mean), real.variance + imag.variance)
 
 
-def before_hearing(like: Tensor, constellation: Alphabet, prior: Tensor | None) -> Message:
+def prior_moments(like: Tensor, constellation: Alphabet, prior: Tensor | None) -> Message:
     """The mean and variance of symbols shaped `like`, from the bits' prior alone."""
     nothing = Message(torch.zeros_like(like), torch.ones_like(like.real))
     if prior is None:
@@ -117,7 +118,6 @@ def extrinsic(seen: Message, belief: Message, gain: Value = 1.0) -> Message:
     return Message(belief.mean + overshoot * (belief.mean - seen.mean), lam + 1e-7)
 
 
-@twinned
 def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> Tensor:
     """log Σ P(a) over the points whose bit is 1, less the same for 0, less the bit's own prior.
 
@@ -137,17 +137,17 @@ def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> 
     return posterior_ratios - (0 if prior is None else prior[..., : constellation.bits])
 
 
-def hedged(own: Tensor, linear: Tensor) -> Tensor:
+def llr_mixture(own: Tensor, linear: Tensor) -> Tensor:
     """The LLRs [..., n, K, B] of P = (1 - ε) P(bit | own) + ε P(bit | linear); 0 stays 0.
 
     Where users' channels are alike, expectation propagation settles on one of several joint
     decisions and is sure of it. The linear detector decides on none, and bounds that. Such a user
-    also has bits in doubt, so ε adds at most 3 times the errors that `own` foretells for it.
+    also has bits in doubt, so ε adds at most 3 times the errors that `own` predicts for it.
     """
     by_own, by_linear = (
         ((-v.abs()).sigmoid() * (own != 0)).sum((-3, -1), keepdim=True) + 0.3 for v in (own, linear)
     )
-    log_odds = (_HEDGED_ERRORS * by_own / by_linear).clamp_max(_HEDGE).logit()
+    log_odds = (_MIXED_ERRORS * by_own / by_linear).clamp_max(_LARGEST_MIX).logit()
     one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * linear) + log_odds) for s in (1, -1))
     return one - zero
 

@@ -1,1 +1,1 @@
-"""The fast twins of blocks, under the blocks' names. Only `compiled=True` imports them."""
+"""The operations of `ops.Operations` in Numba. `blocks/` has their equations."""

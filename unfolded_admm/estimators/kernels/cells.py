@@ -1,28 +1,40 @@
-"""The twins of `blocks/cells.py`. Real and imaginary parts are alike here: rows are 2 M long."""
+"""The kernels of `blocks/cells.py`. Real and imaginary parts are alike here: rows are 2 M long."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from numba import types
+from numpy import ndarray as Array
 from scipy.special import erfcx
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.cells import NARROW, OUTLIER, TAIL, UNBOUNDED, Cells
-from unfolded_admm.estimators.kernels.arrays import COMPLEX, REAL, Array, unpacked, zeros
-from unfolded_admm.estimators.kernels.elementary import exp, log, two_to
-from unfolded_admm.estimators.kernels.grids import numbers, parts, scratch
-from unfolded_admm.estimators.kernels.jit import inlined, kernel
-from unfolded_admm.estimators.kernels.lanes import (
+from unfolded_admm.estimators.blocks import cells as reference
+from unfolded_admm.estimators.blocks.cells import NARROW, TAIL, UNBOUNDED, Cells, Moments, Update
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.kernels.simd import grids
+from unfolded_admm.estimators.kernels.simd.elementary import exp, log, two_to
+from unfolded_admm.estimators.kernels.simd.grids import (
+    NUMBERS,
+    Grid,
+    Numbers,
+    Pairs,
+    Parts,
+    fit,
+    once,
+)
+from unfolded_admm.estimators.kernels.simd.jit import inlined, kernel
+from unfolded_admm.estimators.kernels.simd.lanes import (
     WIDTH,
     anywhere,
-    first,
     full,
     maximum,
     minimum,
     total,
     where,
 )
-from unfolded_admm.estimators.kernels.values import CELL_GAIN, RHO_SIGNAL, SIGNAL_STEP, SOFTNESS
+
+CellNumbers = Annotated[Any, Grid(types.int32, 5, NUMBERS)]
 
 
 def _rational(x: Array, y: Array, weight: Array, above: int, below: int) -> tuple[float, ...]:
@@ -49,7 +61,7 @@ _R = _rational(_B, _mills_ratio(_B), 1 / _mills_ratio(_B), 2, 3)
 
 
 @inlined
-def truncated_gaussian(low: Any, high: Any) -> Any:
+def _truncated(low: Any, high: Any) -> Any:
     """With Z / φ(a) = Q(a) / φ(a) - fall · Q(b) / φ(b), and fall = φ(b) / φ(a)."""
     near, width = maximum(low, -high), high - low
     within = minimum(near, TAIL)
@@ -69,103 +81,150 @@ def truncated_gaussian(low: Any, high: Any) -> Any:
     return where(low < near, -mean, mean), variance
 
 
-@inlined
-def clip(value: Any, low: Any, high: Any) -> Any:
-    return minimum(maximum(value, low), high)
-
-
-@inlined
-def soft_clip(value: Any, low: Any, high: Any, width: float) -> Any:
-    below = exp(maximum(abs(low - value) * (-1 / width), -30))
-    above = exp(maximum(abs(value - high) * (-1 / width), -30))
-    return clip(value, low, high) + width * log((1 + below) / (1 + above))
+@kernel
+def truncated_gaussian(low: Pairs, high: Pairs) -> tuple:
+    fit(low.shape, (low, high))
+    mean, variance = grids.new_pairs(low.shape), grids.new_pairs(low.shape)
+    for b, s, n in grids.rows(low):
+        for m in range(0, 2 * low.shape[2], WIDTH):
+            mean[b, s, m, n], variance[b, s, m, n] = _truncated(low[b, s, m, n], high[b, s, m, n])
+    return mean, variance
 
 
 @kernel
+def _clip(values: Parts, lows: Parts, highs: Parts, widths: Numbers) -> Parts:
+    fit(values.shape, (values, lows, highs, widths))
+    out = grids.new_parts(values.shape)
+    for b, s, n in grids.rows(out):
+        width = widths[b, s, 0, n]
+        for m in range(0, 2 * out.shape[2], WIDTH):
+            value, low, high = values[b, s, m, n], lows[b, s, m, n], highs[b, s, m, n]
+            clipped = minimum(maximum(value, low), high)
+            if width > 0:
+                below = exp(maximum(abs(low - value) * (-1 / width), -30))
+                above = exp(maximum(abs(value - high) * (-1 / width), -30))
+                clipped += width * log((1 + below) / (1 + above))
+            out[b, s, m, n] = clipped
+    return out
+
+
+def clip(values: Tensor, cells: Cells) -> Tensor:
+    return _clip(values, *cells, 0.0)
+
+
+def soft_clip(values: Tensor, cells: Cells, width: Tensor) -> Tensor:
+    return _clip(values, *cells, width)
+
+
+@kernel
+def _standardise(low: Parts, high: Parts, prior: Parts, v: Numbers, noise: Numbers) -> tuple:
+    fit(low.shape, (low, high, prior, v, noise))
+    below, above = grids.new_pairs(low.shape), grids.new_pairs(low.shape)
+    for b, s, n in grids.rows(low):
+        unit = math.sqrt(2 / (v[b, s, 0, n] + noise[b, s, 0, n]))
+        for m in range(0, 2 * low.shape[2], WIDTH):
+            at = b, s, m, n
+            below[at], above[at] = (low[at] - prior[at]) * unit, (high[at] - prior[at]) * unit
+    return below, above
+
+
+@kernel
+def _divide_by_prior(
+    move: Pairs,
+    spread: Pairs,
+    prior: Parts,
+    v: Numbers,
+    noise: Numbers,
+    gain: Numbers,
+    bound: float,
+) -> tuple:
+    fit(move.shape, (move, spread, prior, v, noise, gain))
+    shape, length = (*move.shape[:2], 1, max(v.shape[3], noise.shape[3])), 2 * move.shape[2]
+    mean, excess, sharing = (
+        grids.new_parts(move.shape),
+        grids.new_phasors(shape),
+        move.shape[3] // shape[3],
+    )
+    variance, innovation, deviation = (
+        grids.new_numbers(shape),
+        grids.new_numbers(shape),
+        grids.new_numbers(shape),
+    )
+    for b, s, g in grids.rows(variance):
+        alphas = squares = excesses = full(0.0, move)
+        for n in range(g * sharing, (g + 1) * sharing):
+            for m in range(0, length, WIDTH):
+                square = minimum(move[b, s, m, n] * move[b, s, m, n], bound * bound)
+                over = square + spread[b, s, m, n] - 1
+                alphas += once(spread[b, s, m, n], m, length)
+                squares += once(square, m, length)
+                excesses += once(over * over, m, length)
+        at, count = (b, s, 0, g), length * sharing
+        alpha = min(max(total(alphas) / count, 0.0), 1 - 1e-4)
+        excess[at] = complex(total(squares + alphas) - count, total(excesses))
+        variance[at] = (noise[at] + v[at] * alpha) / (1 - alpha)
+        innovation[at] = total(squares) / count / (1 - alpha)
+        deviation[at] = math.sqrt((v[at] + noise[at]) / 2)
+        for n in range(g * sharing, (g + 1) * sharing):
+            reach = gain[b, s, 0, n] * deviation[at] / (1 - alpha)
+            for m in range(0, length, WIDTH):
+                bounded = minimum(maximum(move[b, s, m, n], -bound), bound)
+                mean[b, s, m, n] = prior[b, s, m, n] + reach * bounded
+    return mean, variance, innovation, deviation, excess
+
+
 def extrinsic(
-    live: Array,
-    length: int,
-    lows: Array,
-    highs: Array,
-    to_adc: Array,
-    to_variance: Array,
-    model_error: Array,
-    noise_power: Array,
-    v: Array,
-    on_slot: bool,
-    from_adc: Array,
-    from_variance: Array,
-    surprise: Array,
-    deviations: Array,
-    excess: Array,
-) -> None:
-    """`adc_block` and its damping. The last five arrays are written."""
-    low, high, prior, message = parts(lows), parts(highs), parts(to_adc), parts(from_adc)
-    noises, symbols, groups = numbers(noise_power), live.shape[1], to_variance.shape[2]
-    antennas, count = to_adc.shape[2] // groups, 2 * to_adc.shape[3] // WIDTH
-    zero, limit = full(0.0, low), OUTLIER if on_slot else math.inf
-    moves, each_spread = scratch(antennas, count, zero), scratch(1, count, zero)
-    for row in range(live.size):
-        b, s = row // symbols, row % symbols
-        for g in range(groups * live[b, s]):
-            variance = to_variance[b, s, g] * v[SOFTNESS, 0, row] + model_error[b, s, g]
-            deviation = math.sqrt((variance + noises[b, s, g]) / 2)
-            unit, spreads, squares, excesses = 1 / deviation, zero, zero, zero
-            for i in range(antennas):
-                n = g * antennas + i
-                for t in range(count):
-                    p = prior[b, s, n, t] * unit
-                    moves[i, t], each_spread[0, t] = truncated_gaussian(
-                        low[b, s, n, t] * unit - p, high[b, s, n, t] * unit - p
-                    )
-                for t in range(count):
-                    move, spread = moves[i, t], each_spread[0, t]
-                    inside = first(2 * length - WIDTH * t)
-                    if on_slot or 2 * length < WIDTH * (t + 1):
-                        moves[i, t] = move = where(inside, clip(move, -limit, limit), 0)
-                        over = where(inside, move * move + spread - 1, 0)
-                        spread = where(inside, spread, 0)
-                        excesses += over * over
-                    spreads, squares = spreads + spread, squares + move * move
-            size = 2 * length * antennas
-            alpha, square = total(spreads) / size, total(squares) / size
-            excess[b, s, g] = complex((square + alpha - 1) * size, total(excesses))
-            alpha = min(max(alpha, 0.0), 1 - 1e-4)
-            surprise[b, s, g], deviations[b, s, g] = square / (1 - alpha), deviation
-
-            variance = (noises[b, s, g] + variance * alpha) / (1 - alpha)
-            variance *= max(square / (1 - alpha), 1.0) / v[RHO_SIGNAL, 0, row]
-            odds = v[SIGNAL_STEP, 0, row] * from_variance[b, s, g] / variance
-            from_variance[b, s, g] = (from_variance[b, s, g] + odds * variance) / (1 + odds)
-            step, reach = odds / (1 + odds), v[CELL_GAIN, 0, row] * deviation / (1 - alpha)
-            for i in range(antennas):
-                for t in range(count):
-                    at = b, s, g * antennas + i, t
-                    message[at] += step * (prior[at] + reach * moves[i, t] - message[at])
+    cells: Cells,
+    prior: Message,
+    noise_power: Tensor,
+    gain: Value = 1.0,
+    moments: Moments = reference.truncated_gaussian,
+    with_excess: bool = False,
+    bound: float = math.inf,
+) -> Update:
+    found = moments(*_standardise(*cells, *prior, noise_power))
+    mean, variance, innovation, d, excess = _divide_by_prior(
+        *found, *prior, noise_power, gain, bound
+    )
+    return Update(Message(mean, variance), innovation, d, excess if with_excess else None)
 
 
 @kernel
-def _look_up(
-    numbers_: Array, edges: Array, levels: Array, low: Array, high: Array, y: Array
-) -> None:
-    edge, level = numbers(edges), numbers(levels)
-    for b in range(numbers_.shape[0]):
-        for s in range(numbers_.shape[1]):
-            for n in range(numbers_.shape[3]):
-                for m in range(numbers_.shape[2]):
-                    for part in range(2):
-                        cell, at = numbers_[b, s, m, n, part], (b, s, n, np.uint32(2 * m + part))
-                        low[at], high[at] = edge[b, n, cell], edge[b, n, cell + 1]
-                        y[at] = level[b, n, cell]
+def assumed_variance(variance: Numbers, factor: Numbers, model_error: Numbers) -> Numbers:
+    fit(variance.shape, (variance, factor, model_error))
+    out = grids.new_numbers(variance.shape)
+    for at in np.ndindex(out.shape):
+        out[at] = variance[at] * factor[at] + model_error[at]
+    return out
 
 
-def output_and_cells(
-    cell_numbers: Tensor, levels: Tensor, thresholds: Tensor
-) -> tuple[Tensor, Cells]:
-    *batch, length, antennas, _ = cell_numbers.shape
-    inner = thresholds.numpy()[:, 0]
-    edges = np.concatenate([inner[..., :1] - UNBOUNDED, inner, inner[..., -1:] + UNBOUNDED], -1)
-    low, high, y = (zeros(*batch, antennas, length, dtype=COMPLEX) for _ in range(3))
-    given = np.ascontiguousarray(cell_numbers.numpy()), edges, np.array(levels.numpy()[:, 0])
-    _look_up(*given, low.view(REAL), high.view(REAL), y.view(REAL))
-    return unpacked(y, length), Cells(unpacked(low, length), unpacked(high, length))
+@kernel
+def stated_variance(variance: Numbers, innovation: Numbers, rho: Numbers) -> Numbers:
+    fit(variance.shape, (variance, innovation, rho))
+    out = grids.new_numbers(variance.shape)
+    for at in np.ndindex(out.shape):
+        out[at] = variance[at] * max(innovation[at], 1.0) / rho[at]
+    return out
+
+
+@kernel
+def _look_up(cells: CellNumbers, levels: Numbers, thresholds: Numbers) -> tuple:
+    shape, count = cells.shape[:4], levels.shape[3]
+    y, low, high = grids.new_parts(shape), grids.new_parts(shape), grids.new_parts(shape)
+    edges = grids.new_numbers((1, 1, 1, count + 1))
+    for b, s, n in grids.rows(y):
+        for q in range(count + 1):
+            outer = UNBOUNDED * ((q == count) - (q == 0))
+            edges[0, 0, 0, q] = thresholds[b, 0, n, min(max(q - 1, 0), count - 2)] + outer
+        for m in range(shape[2]):
+            at, i, q = (b, s, m, n), cells[b, s, m, n, 0], cells[b, s, m, n, 1]
+            grids.numbers(y)[at] = complex(levels[b, 0, n, i], levels[b, 0, n, q])
+            grids.numbers(low)[at] = complex(edges[0, 0, 0, i], edges[0, 0, 0, q])
+            grids.numbers(high)[at] = complex(edges[0, 0, 0, i + 1], edges[0, 0, 0, q + 1])
+    grids.free(edges)
+    return y, low, high
+
+
+def output_and_cells(numbers: Tensor, levels: Tensor, thresholds: Tensor) -> tuple[Tensor, Cells]:
+    y, low, high = _look_up(numbers, levels, thresholds)
+    return y, Cells(low, high)

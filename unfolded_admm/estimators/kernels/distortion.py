@@ -1,74 +1,128 @@
-"""The twin of `blocks/distortion.py`."""
+"""The kernels of `blocks/distortion.py`."""
 
 import math
 
-from unfolded_admm.estimators.blocks.distortion import (
-    LARGEST_UNIT,
-    LEAST_DOUBT,
-    MARGIN,
-    USUAL_EXCESS,
+import numpy as np
+from torch import Tensor
+
+from unfolded_admm.estimators.blocks import distortion as reference
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.kernels.simd import grids
+from unfolded_admm.estimators.kernels.simd.grids import Complex, Mask, Numbers, Real, fit, once
+from unfolded_admm.estimators.kernels.simd.jit import kernel
+from unfolded_admm.estimators.kernels.simd.lanes import (
+    WIDTH,
+    full,
+    inner,
+    maximum,
+    minimum,
+    power,
+    total,
 )
-from unfolded_admm.estimators.kernels.arrays import Array
-from unfolded_admm.estimators.kernels.grids import scratch, tiles
-from unfolded_admm.estimators.kernels.jit import kernel
-from unfolded_admm.estimators.kernels.lanes import WIDTH, full, inner, power, total
-from unfolded_admm.estimators.kernels.symbols import belief, opened
 
 
 @kernel
+def narrowing(innovation: Numbers) -> Numbers:
+    factor = grids.new_numbers((*innovation.shape[:3], 1))
+    for b, s, m in np.ndindex(innovation.shape[:3]):
+        mean = 0.0
+        for n in range(innovation.shape[3]):
+            mean += innovation[b, s, m, n] / innovation.shape[3]
+        factor[b, s, m, 0] = 1 / max(mean - reference.USUAL_EXCESS, 1.0)
+    return factor
+
+
+@kernel
+def _to_points(r: Complex, v: Real, distortion: Numbers, factors: Numbers) -> tuple:
+    fit(r.shape, (r, v, distortion, factors))
+    mean, variance = grids.new_complex(r.shape), grids.new_real(r.shape)
+    for b, s, k in grids.rows(r):
+        delta, factor = distortion[b, s, 0, k], factors[b, s, 0, k]
+        gain = 1 / max(1 - delta, 1e-3)
+        for d in range(0, r.shape[2], WIDTH):
+            mean[b, s, d, k] = r[b, s, d, k] * math.sqrt(gain)
+            variance[b, s, d, k] = (v[b, s, d, k] * factor + delta) * gain
+    return mean, variance
+
+
+def to_points(message: Message, distortion: Tensor, factor: Value = 1.0) -> Message:
+    return Message(*_to_points(*message, distortion, factor))
+
+
+@kernel
+def _symbol_message(
+    r: Complex, v: Real, a: Complex, u: Real, gains: Numbers, rho: Numbers, distortion: Numbers
+) -> tuple:
+    fit(r.shape, (r, v, a, u, gains, rho, distortion))
+    mean, variance = grids.new_complex(r.shape), grids.new_real(r.shape)
+    for b, s, k in grids.rows(r):
+        delta, gain = distortion[b, s, 0, k], gains[b, s, 0, k]
+        kept = max(1 - delta, 1e-3)
+        root, shrink = math.sqrt(kept), kept / rho[b, s, 0, k]
+        for d in range(0, r.shape[2], WIDTH):
+            at = b, s, d, k
+            ratio = minimum(u[at] / maximum(v[at] - u[at], 0.2 * v[at]), 4)
+            mean[at] = (a[at] + gain * ratio * (a[at] - r[at])) * root
+            variance[at] = (ratio * v[at] + 1e-7) * shrink + delta
+    return mean, variance
+
+
+def symbol_message(
+    message: Message, belief: Message, gain: Value, rho: Value, distortion: Tensor
+) -> Message:
+    return Message(*_symbol_message(*message, *belief, gain, rho, distortion))
+
+
+@kernel
+def _learn(
+    old: Numbers,
+    r: Complex,
+    vs: Real,
+    a: Complex,
+    u: Real,
+    data: Mask,
+    factor: Numbers,
+    least: Numbers,
+) -> Numbers:
+    fit(r.shape, (old, r, vs, a, u, data, factor, least))
+    new = grids.new_numbers((r.shape[0], old.shape[1], 1, r.shape[3]))
+    sharing, count = r.shape[1] // old.shape[1], r.shape[2]
+    for b, g, k in grids.rows(new):
+        delta = old[b, g, 0, k]
+        kept = max(1 - delta, 1e-3)
+        weights = regrets = squares = gaps = risks = counts = full(0.0, data)
+        for s in range(g * sharing, (g + 1) * sharing):
+            for d in range(0, count, WIDTH):
+                at = b, s, d, k
+                v, sent = vs[at] * factor[b, s, 0, k], once(data[at], d, count)
+                reliance, risk, weight = v / (v + delta), v / (1 + v), sent / v
+                move = reliance * (a[at] * math.sqrt(kept) - r[at])
+                gap, spread = move + r[at] * risk, reliance * (delta + reliance * u[at] * kept)
+                term = weight * (inner(gap, move) + spread - risk)
+                weights, regrets, squares = weights + weight, regrets + term, squares + term * term
+                gaps, risks, counts = (
+                    gaps + weight * power(gap),
+                    risks + weight * risk,
+                    counts + sent,
+                )
+        share = 1 / (total(weights) + 1e-30)
+        regret, size = total(regrets) * share, total(gaps) * share
+        mean_risk, mean_v = total(risks) * share, total(counts) * share + 1e-30
+        relied, margin = mean_v / (mean_v + delta), reference.MARGIN * size
+        threshold = math.sqrt(total(squares)) * share + margin + reference.LEAST_MARGIN * mean_risk
+        curvature = max(size - regret, 0.2 * size + 0.05 * mean_risk * relied**2 + 1e-20)
+        step = max((regret - threshold * relied**3) / curvature, -1.0)
+        step *= min(mean_v + delta, reference.LARGEST_UNIT)
+        new[b, g, 0, k] = min(max(delta + step, least[b, g, 0, k]), 1.0)
+    return new
+
+
 def learn(
-    live: Array,
-    to_symbols: Array,
-    to_variance: Array,
-    surprise: Array,
-    points: Array,
-    sizes: Array,
-    prior: Array,
-    data: Array,
-    distortion: Array,
-) -> None:
-    """`distortion_block`. A Gaussian user stays at 1."""
-    alphabet, seen = opened(points, sizes, prior), tiles(to_symbols)
-    doubts, sent = tiles(to_variance), tiles(data)
-    sharing, zero = live.shape[1] // distortion.shape[1], full(0.0, sent)
-    count = to_symbols.shape[3] // WIDTH
-    means, spreads = scratch(1, count, full(0j, zero)), scratch(1, count, zero)
-    for b in range(distortion.shape[0]):
-        for g in range(distortion.shape[1]):
-            for k in range(distortion.shape[2] * live[b, g]):
-                delta = distortion[b, g, k]
-                kept = max(1 - delta, 1e-3)
-                root = math.sqrt(kept)
-                weights = regrets = squares = gaps = risks = variances = zero
-                for s in range(g * sharing, (g + 1) * sharing):
-                    widened = 0.0
-                    for n in range(surprise.shape[2]):
-                        widened += surprise[b, s, n] / surprise.shape[2]
-                    narrowing = 1 / max(widened - USUAL_EXCESS, 1.0)
-                    for t in range(to_symbols.shape[3] // WIDTH):
-                        r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
-                        means[0, t], spreads[0, t] = belief(
-                            r * (1 / root), (v + delta) * (1 / kept), alphabet, b, s, k, t
-                        )
-                    for t in range(to_symbols.shape[3] // WIDTH):
-                        r, v = seen[b, s, k, t], doubts[b, s, k, t] * narrowing
-                        a, spread = means[0, t], spreads[0, t]
-                        trust, risk, weight = v / (v + delta), v / (1 + v), sent[b, s, k, t] / v
-                        move = trust * (a * root - r)
-                        gap = move + r * risk
-                        term = weight * (
-                            inner(gap, move) + trust * (delta + trust * spread * kept) - risk
-                        )
-                        weights, regrets = weights + weight, regrets + term
-                        squares = squares + term * term
-                        gaps, risks = gaps + weight * power(gap), risks + weight * risk
-                        variances += sent[b, s, k, t]
-                share = 1 / (total(weights) + 1e-30)
-                regret, size = total(regrets) * share, total(gaps) * share
-                mean_risk, mean_v = total(risks) * share, total(variances) * share + 1e-30
-                belief_in = mean_v / (mean_v + delta)
-                doubt = math.sqrt(total(squares)) * share + MARGIN * size + LEAST_DOUBT * mean_risk
-                curvature = max(size - regret, 0.2 * size + 0.05 * mean_risk * belief_in**2 + 1e-20)
-                step = max((regret - doubt * belief_in**3) / curvature, -1.0)
-                step *= min(mean_v + delta, LARGEST_UNIT)
-                distortion[b, g, k] = min(max(delta + step, 1.0 * (alphabet[1][k, 0] == 0)), 1.0)
+    distortion: Tensor,
+    message: Message,
+    belief: Message,
+    data: Value,
+    factor: Value = 1.0,
+    least: Value = 0.0,
+) -> Tensor:
+    return _learn(distortion, *message, *belief, data, factor, least)

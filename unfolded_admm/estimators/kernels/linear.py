@@ -1,30 +1,35 @@
-"""The twins of `blocks/linear.py`."""
+"""The kernels of `blocks/linear.py`. Their DFTs have no factor, since the loops around have it."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from numba import types
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.linear import LOADING, Channel
-from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.kernels.arrays import (
-    COMPLEX,
-    INDEX,
-    REAL,
-    Array,
-    four,
-    packed,
-    small,
-    transform,
-    unless_zero,
-    unpacked,
-    zeros,
+from unfolded_admm.estimators.blocks.linear import LOADING, Channel, Fit, Solver, bins_last
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.kernels import posterior as per_bin
+from unfolded_admm.estimators.kernels.posterior import DEVIATION, ERROR, MOVE, NOISE, ROOT, SHARE
+from unfolded_admm.estimators.kernels.simd import grids
+from unfolded_admm.estimators.kernels.simd.grids import (
+    Complex,
+    Grid,
+    Indices,
+    Mask,
+    Matrices,
+    Numbers,
+    Parts,
+    Phasors,
+    Real,
+    fit,
+    numbers,
+    once,
+    parts,
 )
-from unfolded_admm.estimators.kernels.grids import numbers, parts, scratch, tiles
-from unfolded_admm.estimators.kernels.jit import kernel
-from unfolded_admm.estimators.kernels.lanes import (
+from unfolded_admm.estimators.kernels.simd.jit import inlined, kernel
+from unfolded_admm.estimators.kernels.simd.lanes import (
     WIDTH,
     conj,
     full,
@@ -33,259 +38,287 @@ from unfolded_admm.estimators.kernels.lanes import (
     sqrt,
     total,
 )
-from unfolded_admm.estimators.kernels.posterior import (
-    DEVIATION,
-    ERROR,
-    EXPLAINED,
-    MOVE,
-    NOISE,
-    ROOT,
-    SHARE,
-    invert,
-    posterior,
-    room_for,
-    to_symbol,
-    whiten,
-)
-from unfolded_admm.estimators.kernels.values import DUAL_GAIN, OUTPUT_STEP
+
+Complex128 = Annotated[Any, Grid(types.complex128, 4, grids.LANES)]
+Real64 = Annotated[Any, Grid(types.float64, 4, grids.LANES)]
+Matrices128 = Annotated[Any, Grid(types.complex128, 5, grids.LANES)]
+_new_complex128, _new_real64 = grids.allocator(Complex128), grids.allocator(Real64)
+_new_matrices128 = grids.allocator(Matrices128)
+
+
+def _to_frequency(c: Channel, z: Tensor) -> Tensor:
+    spectrum = torch.fft.fft(z if c.rotation is None else z * c.rotation.conj(), dim=-2)
+    return spectrum if spectrum.stride(-2) == 1 else bins_last(spectrum)
+
+
+def _to_time(c: Channel, spectrum: Tensor) -> Tensor:
+    z = torch.fft.ifft(spectrum, dim=-2, norm="forward")
+    z = z if z.stride(-2) == 1 else bins_last(z)
+    return z if c.rotation is None else z.mul_(c.rotation)
+
+
+@inlined
+def _check_bins(bins: Indices, size: int) -> None:
+    for d in range(bins.shape[0]):
+        if not 0 <= bins[d] < size:
+            raise BufferError
+
+
+@inlined
+def _any(values: Real, b: int, s: int, size: int) -> bool:
+    found = full(0.0, values)
+    for n in range(values.shape[3]):
+        for m in range(0, size, WIDTH):
+            found += values[b, s, m, n]
+    return total(found) != 0
 
 
 @kernel
-def extrinsic(
-    live: Array,
-    length: int,
-    bins: Array,
-    response: Array,
-    pilots: Array,
-    mismatch: Array,
-    turns: Array,
-    fitted: Array,
-    w: Array,
-    from_symbols: Array,
-    from_variance: Array,
-    spectrum: Array,
-    correction: Array,
-    on_data: Array,
-    noise: Array,
-    symbols: Array,
-    to_symbols: Array,
-    to_variance: Array,
-    odds: Array,
-    covariance: Array,
-) -> None:
-    """The part in frequency. `spectrum` and all after it are written;
-
-    `mismatch` may be empty where it is 0, and `covariance` where it is not wanted.
-    """
-    antennas, users, unit = response.shape[2], response.shape[3], 1 / math.sqrt(length)
-    g, known, missed, variance = tiles(response), parts(pilots), tiles(mismatch), numbers(w)
-    out_parts = parts(correction)
-    heard, out, r, noises = parts(spectrum), tiles(correction), tiles(on_data), tiles(noise)
-    b_of, lam_of = tiles(from_symbols), tiles(from_variance)
-    x, turn = tiles(symbols), numbers(turns)
-    seen, doubt = tiles(to_symbols), tiles(to_variance)
-    covariances, miss = tiles(covariance), numbers(mismatch)
-    room, zero = room_for(antennas, users, g), full(0.0, g)
-    h, _, _, inverse, vectors, reals = room
-    slopes = scratch(1, antennas, zero)
-    for row in range(live.size):
-        b, s = row // live.shape[1], row % live.shape[1]
-        if not live[b, s]:
-            continue
-        unfitted = 1 - numbers(fitted)[b, 0, 0]
+def _in_frequency(
+    spectrum: Complex,
+    bins: Indices,
+    g: Matrices,
+    pilots: Complex,
+    mismatch: Real,
+    phasors: Phasors,
+    fitted: Numbers,
+    w: Numbers,
+    mean: Complex,
+    lam: Real,
+    on_slot: bool,
+) -> tuple:
+    """It makes the `spectrum` unitary in place."""
+    (links, length, size, antennas), count, users = spectrum.shape, bins.shape[0], g.shape[4]
+    own, unit = (links, length, count, users), 1 / math.sqrt(size)
+    fit(spectrum.shape, (spectrum, pilots, mismatch, fitted, w))
+    fit(own, (mean, lam, phasors))
+    fit((links, length, count, antennas, users), (g,))
+    _check_bins(bins, size)
+    correction = grids.new_complex(spectrum.shape)
+    symbols, r, v = grids.new_complex(own), grids.new_complex(own), grids.new_real(own)
+    odds, covariance = (
+        grids.new_numbers((links, length, 1, w.shape[3])),
+        grids.new_matrices((*own, users * on_slot)),
+    )
+    work, missed = (
+        grids.new_complex((1, 2, count, antennas)),
+        grids.new_real((1, 1, count, antennas)),
+    )
+    workspace, zero = per_bin.workspace_for(antennas, users, g), full(0.0, g)
+    h, _, _, inverse, vectors, reals = workspace
+    slopes = grids.scratch(1, antennas, zero)
+    for b, s in np.ndindex((links, length)):
+        unfitted, exact = 1 - fitted[b, s, 0, 0], not _any(mismatch, b, s, size)
         for n in range(antennas):
             slopes[0, n] = zero
-            for t in range(2 * spectrum.shape[3] // WIDTH):
-                heard[b, s, n, t] = value = heard[b, s, n, t] * unit
-                out_parts[b, s, n, t] = (known[b, s, n, t] - value) * unit
-            for d in range(len(bins)):
-                on_data[n, d] = correction[b, s, n, bins[d]]
-            for d in range(len(bins) * (mismatch.size > 0)):
-                noise[n, d] = miss[b, s, n, bins[d]]
+            last = parts(spectrum)[b, s, 2 * size, n]
+            for m in range(0, 2 * size, WIDTH):
+                value = (parts(spectrum)[b, s, m, n] if m + WIDTH < 2 * size else last) * unit
+                parts(spectrum)[b, s, m, n] = value
+                parts(correction)[b, s, m, n] = (parts(pilots)[b, s, m, n] - value) * unit
+            for d in range(count):
+                numbers(work)[0, 0, d, n] = numbers(correction)[b, s, bins[d], n]
+            for d in range(0 if exact else count):
+                numbers(missed)[0, 0, d, n] = numbers(mismatch)[b, s, bins[d], n]
 
-        for t in range(on_data.shape[1] // WIDTH):
+        for d in range(0, count, WIDTH):
             for n in range(antennas):
-                reals[NOISE, n] = noises[n, t] + variance[b, s, n]
-                vectors[ERROR, n] = r[n, t] * (-1 / unit)
+                reals[NOISE, n] = (zero if exact else missed[0, 0, d, n]) + w[b, s, 0, n]
+                vectors[ERROR, n] = work[0, 0, d, n] * (-1 / unit)
             for k in range(users):
-                vectors[MOVE, k] = b_of[b, s, k, t] * turn[b, s, k]
-                reals[ROOT, k] = sqrt(lam_of[b, s, k, t])
-            whiten(room, g, (b, 0, t), antennas, users)
-            posterior(room, antennas, users, LOADING)
+                vectors[MOVE, k] = mean[b, s, d, k] * phasors[b, s, 0, k]
+                reals[ROOT, k] = sqrt(lam[b, s, d, k])
+            per_bin.whiten(workspace, g, (b, s, d), antennas, users)
+            per_bin.posterior(workspace, antennas, users, LOADING)
             energy, most = zero, 2 * antennas + 6
             for n in range(antennas):
                 energy += power(vectors[ERROR, n])
             limit = most * unit / maximum(energy, most)
             for n in range(antennas):
-                lean = noises[n, t] / reals[NOISE, n]
-                r[n, t] = vectors[ERROR, n] * (reals[DEVIATION, n] * limit * (unfitted * lean - 1))
-                slopes[0, n] += (1 - lean) * reals[EXPLAINED, n]
+                wiener = zero if exact else missed[0, 0, d, n] / reals[NOISE, n]
+                gain = reals[DEVIATION, n] * limit * (unfitted * wiener - 1)
+                work[0, 1, d, n] = vectors[ERROR, n] * gain
+                slopes[0, n] += once((1 - wiener) * reals[per_bin.EXPLAINED, n], d, count)
             for k in range(users):
-                at = (b, s, k, t)
-                move = vectors[MOVE, k] * reals[ROOT, k] * turn[b, s, k].conjugate()
-                x[at] = b_of[at] + move
-                seen[at], doubt[at] = to_symbol(b_of[at], lam_of[at], move, reals[SHARE, k], 1e-6)
-                for j in range(users * (covariance.size > 0)):
-                    entry = (
-                        inverse[k, j] if antennas >= users else full(1 + 0j if k == j else 0j, g)
-                    )
+                at = b, s, d, k
+                move = vectors[MOVE, k] * reals[ROOT, k] * phasors[b, s, 0, k].conjugate()
+                symbols[at] = mean[at] + move
+                r[at], v[at] = per_bin.to_symbol(mean[at], lam[at], move, reals[SHARE, k], 1e-6)
+                for j in range(users * on_slot):
+                    entry = inverse[k, j] if antennas >= users else full(0j + (k == j), g)
                     for n in range(antennas * (antennas < users)):
                         entry -= conj(h[n, k]) * h[n, j]
-                    covariances[b, s, k, j, t] = entry * (reals[ROOT, k] * reals[ROOT, j])
+                    covariance[b, s, d, k, j] = entry * (reals[ROOT, k] * reals[ROOT, j])
 
-        sharing = antennas // w.shape[2]
-        for group in range(w.shape[2]):
-            alpha = 0.0
+        sharing = antennas // odds.shape[3]
+        for group in range(odds.shape[3]):
+            slope = zero
             for n in range(group * sharing, (group + 1) * sharing):
-                slope = slopes[0, n]
-                for t in range(mismatch.shape[3] // WIDTH):
-                    lean = missed[b, s, n, t] / (variance[b, s, n] + missed[b, s, n, t])
-                    out[b, s, n, t] *= 1 - unfitted * lean
-                    slope += lean
-                alpha += total(slope) / (length * sharing)
-                for d in range(len(bins)):
-                    correction[b, s, n, bins[d]] = on_data[n, d]
-            odds[b, s, group] = alpha / max(1 - alpha, 1e-4)
-
-
-class Step:
-    """A channel's arrays, and room for `extrinsic`. `shape` is that of the ADC's variances."""
-
-    def __init__(self, c: Channel, shape: tuple[int, ...]) -> None:
-        (count, antennas, users), self.size = c.response.shape[-3:], c.pilots.shape[-2]
-        self.noise_power, self.odds = small(c.noise_power), np.empty(shape, REAL)
-        self.rotation = None if c.rotation is None else packed(c.rotation)
-        self._room = zeros(antennas, count, dtype=COMPLEX), zeros(antennas, count)
-        rows = users * (c.rotation is not None)
-        self.covariance = np.empty((*shape[:2], rows, users, self._room[0].shape[1]), COMPLEX)
-        self._channel = (
-            *(c.bins.numpy().astype(INDEX), packed(c.response, 2), four(packed(c.pilots))),
-            *(unless_zero(c.mismatch), small(c.turns, COMPLEX), small(c.fitted)),
-        )
-
-    def __call__(
-        self, live: Array, heard: Array, w: Array, prior: Any, symbols: Array, seen: Any
-    ) -> tuple[Array, Array]:
-        """The spectrum, on a slot, and the correction in frequency. Writes `symbols` and `seen`."""
-        spectrum = transform(
-            heard if self.rotation is None else heard * self.rotation.conj(), self.size
-        )
-        correction = spectrum if self.rotation is None else np.empty_like(spectrum)
-        extrinsic(
-            *(live, self.size, *self._channel, w, *prior, spectrum, correction, *self._room),
-            *(symbols, *seen, self.odds, self.covariance),
-        )
-        return spectrum, correction
-
-
-def detected(channel: Channel, from_adc: Message, from_symbols: Message) -> Message:
-    w, prior = small(from_adc.variance), tuple(map(packed, from_symbols))
-    seen, live = tuple(map(np.empty_like, prior)), np.ones(w.shape[:2], np.int64)
-    Step(channel, w.shape)(live, packed(from_adc.mean), w, prior, np.empty_like(prior[0]), seen)
-    return Message(*(unpacked(array, len(channel.bins)) for array in seen))
+                slope += slopes[0, n]
+                for m in range(0, 0 if exact else size, WIDTH):
+                    at = b, s, m, n
+                    wiener = mismatch[at] / (w[b, s, 0, n] + mismatch[at])
+                    correction[at] = (pilots[at] - spectrum[at]) * (unit - unit * unfitted * wiener)
+                    slope += once(wiener, m, size)
+                for d in range(count):
+                    numbers(correction)[b, s, bins[d], n] = numbers(work)[0, 1, d, n]
+            alpha = total(slope) / (size * sharing)
+            odds[b, s, 0, group] = alpha / max(1 - alpha, 1e-4)
+    grids.free(work)
+    grids.free(missed)
+    return correction, odds, symbols, r, v, covariance
 
 
 @kernel
-def to_adc(
-    live: Array,
-    correction: Array,
-    from_adc: Array,
-    w: Array,
-    odds: Array,
-    v: Array,
-    message: Array,
-    variance: Array,
-    signal: Array,
-) -> None:
-    """The part in time, and the layer's share in the output."""
-    c, heard, out = parts(correction), parts(from_adc), parts(message)
-    estimate, own = parts(signal), numbers(odds)
-    for row in range(live.size):
-        b, s = row // live.shape[1], row % live.shape[1]
-        for group in range(w.shape[2] * live[b, s]):
-            variance[b, s, group] = odds[b, s, group] * w[b, s, group]
-        for n in range(signal.shape[2] * live[b, s]):
-            reach, step = 1 + v[DUAL_GAIN, 0, row] * own[b, s, n], v[OUTPUT_STEP, 0, row]
-            for t in range(2 * signal.shape[3] // WIDTH):
-                at = b, s, n, t
-                mean, move = heard[at], c[at]
-                out[at] = mean + reach * move
-                estimate[at] += step * (mean + move - estimate[at])
+def _in_time(signal: Parts, mean: Parts, w: Numbers, odds: Numbers, gain: Numbers) -> tuple:
+    """The message to the ADC. `signal` holds the correction, and gets the mean added in place."""
+    fit(signal.shape, (signal, mean, w, odds, gain))
+    message, variance, length = (
+        grids.new_parts(signal.shape),
+        grids.new_numbers(odds.shape),
+        2 * signal.shape[2],
+    )
+    for b, s, n in grids.rows(signal):
+        variance[b, s, 0, n] = odds[b, s, 0, n] * w[b, s, 0, n]
+        reach, last = 1 + gain[b, s, 0, n] * odds[b, s, 0, n], signal[b, s, length, n]
+        for m in range(0, length, WIDTH):
+            at = b, s, m, n
+            correction = signal[at] if m + WIDTH < length else last
+            signal[at], message[at] = mean[at] + correction, mean[at] + reach * correction
+    return message, variance
+
+
+def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: Value = 1.0) -> Fit:
+    c, on_slot = channel, channel.rotation is not None
+    model = c.bins, c.response, c.pilots, c.mismatch, c.turns, c.fitted
+    spectrum = _to_frequency(c, from_adc.mean)
+    found = _in_frequency(spectrum, *model, from_adc.variance, *from_symbols, on_slot)
+    correction, odds, symbols, r, v, covariance = found
+    signal = _to_time(c, correction)
+    mean, variance = _in_time(signal, *from_adc, odds, gain)
+    messages = Message(mean, variance), Message(r, v)
+    return Fit(signal, symbols, *messages, spectrum, covariance if on_slot else None)
 
 
 @kernel
-def _exact_step(
-    response: Array,
-    noise: Array,
-    heard: Array,
-    prior: Array,
-    variance: Array,
-    least: float,
-    seen: Array,
-    doubt: Array,
-    gain: Array,
-) -> None:
-    """In float64: `to_symbols` of the `posterior`, or the Wiener filter if `gain` has room."""
-    antennas, users = response.shape[2], response.shape[3]
-    g, w, r = tiles(response), tiles(noise), tiles(heard)
-    b_of, lam_of = tiles(prior), tiles(variance)
-    room, means = room_for(antennas, users, g), tiles(seen)
-    variances, gains = tiles(doubt), tiles(gain)
-    h, _, _, inverse, vectors, reals = room
-    for b in range(len(noise)):
-        for t in range(response.shape[4] // WIDTH):
-            for n in range(antennas):
-                reals[NOISE, n], vectors[ERROR, n] = maximum(w[b, n, t], 1e-300), r[b, n, t]
+def _update_x(
+    transformed: Parts,
+    bins: Indices,
+    g: Matrices,
+    pilots: Parts,
+    phasors: Phasors,
+    data: Mask,
+    gain: Matrices,
+    error_gain: Real,
+    prior: Complex,
+) -> tuple:
+    """x, and the spectrum of the signal less z, over √M."""
+    (links, length, size, antennas), count, users = transformed.shape, bins.shape[0], g.shape[4]
+    own, unit = (links, length, count, users), 1 / math.sqrt(size)
+    fit(transformed.shape, (transformed, pilots, error_gain))
+    fit(own, (prior, data, phasors))
+    fit((links, length, count, antennas, users), (g,))
+    fit((*own, antennas), (gain,))
+    _check_bins(bins, size)
+    symbols, rest = grids.new_complex(own), grids.new_parts(transformed.shape)
+    work, zero = grids.new_complex((1, 2, count, antennas)), full(0j, g)
+    errors, x = grids.scratch(1, antennas, zero), grids.scratch(1, users, zero)
+    for b, s in np.ndindex((links, length)):
+        for n in range(antennas):
+            for m in range(0, 2 * size, WIDTH):
+                rest[b, s, m, n] = (pilots[b, s, m, n] - transformed[b, s, m, n] * unit) * unit
+            for d in range(count):
+                numbers(work)[0, 0, d, n] = numbers(rest)[b, s, bins[d], n]
+        for d in range(0, count, WIDTH):
             for k in range(users):
-                vectors[MOVE, k], reals[ROOT, k] = b_of[b, k, t], sqrt(lam_of[b, k, t])
-            whiten(room, g, (b, 0, t), antennas, users)
-            if gain.size == 0:
-                posterior(room, antennas, users, 0.0)
+                x[0, k] = prior[b, s, d, k] * phasors[b, s, 0, k]
+            for n in range(antennas):
+                error = work[0, 0, d, n] * (-1 / unit)
                 for k in range(users):
-                    at, move = (b, k, t), vectors[MOVE, k] * reals[ROOT, k]
-                    means[at], variances[at] = to_symbol(
-                        b_of[at], lam_of[at], move, reals[SHARE, k], least
-                    )
+                    error -= g[b, s, d, n, k] * x[0, k]
+                errors[0, n] = error
+            for k in range(users):
+                estimate = x[0, k]
+                for n in range(antennas):
+                    estimate += gain[b, s, d, k, n] * errors[0, n]
+                x[0, k] = estimate * data[b, s, d, k]
+                symbols[b, s, d, k] = x[0, k] * phasors[b, s, 0, k].conjugate()
+            for n in range(antennas):
+                clean = zero
+                for k in range(users):
+                    clean += g[b, s, d, n, k] * x[0, k]
+                work[0, 1, d, n] = work[0, 0, d, n] + clean * unit
+        inexact = _any(error_gain, b, s, size)
+        for n in range(antennas):
+            for d in range(count):
+                numbers(rest)[b, s, bins[d], n] = numbers(work)[0, 1, d, n]
+            for m in range(size * inexact):
+                numbers(rest)[b, s, m, n] *= 1 - numbers(error_gain)[b, s, m, n]
+    grids.free(work)
+    return symbols, rest
+
+
+def update_x(solver: Solver, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    c = solver.channel
+    model = c.bins, c.response, c.pilots, c.turns, c.data, solver.gain, solver.lean
+    x, rest = _update_x(_to_frequency(c, z), *model, b)
+    return x, _to_time(c, rest).add_(z)
+
+
+@kernel
+def _in_double(
+    g: Matrices128,
+    w: Real64,
+    r: Complex128,
+    mean: Complex128,
+    lam: Real64,
+    least: float,
+    filters: bool,
+) -> tuple:
+    """`to_symbols` of the `posterior`, or else the Wiener filter."""
+    links, length = max(g.shape[0], w.shape[0], r.shape[0]), max(g.shape[1], w.shape[1], r.shape[1])
+    count, antennas, users = g.shape[2:]
+    own = links, length, count, users
+    fit((links, length, count, antennas, users), (g,))
+    fit((links, length, count, antennas), (w, r))
+    fit(own, (mean, lam))
+    means, variances = _new_complex128(own), _new_real64(own)
+    gains = _new_matrices128((*own, antennas * filters))
+    workspace = per_bin.workspace_for(antennas, users, g)
+    h, _, _, inverse, vectors, reals = workspace
+    for b, s in np.ndindex((links, length)):
+        for d in range(0, count, WIDTH):
+            for n in range(antennas):
+                reals[NOISE, n], vectors[ERROR, n] = maximum(w[b, s, d, n], 1e-300), r[b, s, d, n]
+            for k in range(users):
+                vectors[MOVE, k], reals[ROOT, k] = mean[b, s, d, k], sqrt(lam[b, s, d, k])
+            per_bin.whiten(workspace, g, (b, s, d), antennas, users)
+            if not filters:
+                per_bin.posterior(workspace, antennas, users, 0.0)
+                for k in range(users):
+                    at, move = (b, s, d, k), vectors[MOVE, k] * reals[ROOT, k]
+                    message = per_bin.to_symbol(mean[at], lam[at], move, reals[SHARE, k], least)
+                    means[at], variances[at] = message
                 continue
-            invert(room, antennas, users, 0.0)
-            for i in range(min(antennas, users)):
-                for m in range(max(antennas, users)):
-                    entry = full(0j, g)
-                    for j in range(min(antennas, users)):
-                        entry += inverse[i, j] * h[j, m]
-                    n, k = (i, m) if antennas < users else (m, i)
-                    entry = conj(entry) if antennas < users else entry
-                    gains[b, k, n, t] = entry / reals[DEVIATION, n]
-
-
-def _flat(values: Tensor, batch: Any, after: int = 1) -> Array:
-    """In float64, with one batch axis."""
-    dtype = np.complex128 if values.is_complex() else np.float64
-    array = packed(values, after, dtype)
-    own = array.shape[-1 - after :]
-    return np.broadcast_to(array, (*batch, *own)).astype(dtype, order="C").reshape(-1, *own)
+            per_bin.invert(workspace, antennas, users, 0.0)
+            for i, m in np.ndindex((min(antennas, users), max(antennas, users))):
+                entry = full(0j, g)
+                for j in range(min(antennas, users)):
+                    entry += inverse[i, j] * h[j, m]
+                n, k = (i, m) if antennas < users else (m, i)
+                gains[b, s, d, k, n] = (conj(entry) if antennas < users else entry) / reals[
+                    DEVIATION, n
+                ]
+    return means, variances, gains
 
 
 def wiener_filter(g: Tensor, w: Tensor) -> Tensor:
-    batch, (length, antennas, users) = np.broadcast_shapes(g.shape[:-3], w.shape[:-2]), g.shape[-3:]
-    gain = zeros(math.prod(batch), users, antennas, length, dtype=np.complex128)
-    nothing = zeros(1, 1, length, dtype=np.complex128)
-    noise, ones = _flat(w.expand(*w.shape[:-2], length, -1), batch), nothing.real + 1
-    _exact_step(
-        _flat(g, batch, 2)[:, None], noise, nothing, nothing, ones, 0.0, nothing, ones, gain
-    )
-    return unpacked(gain.astype(COMPLEX).reshape(*batch, *gain.shape[1:]), length, 2).to(g.dtype)
+    return _in_double(
+        g.to(torch.cdouble), w.double().expand(-1, -1, g.shape[2], -1), 0.0, 0.0, 1.0, 0.0, True
+    )[2].to(g.dtype)
 
 
 def in_white_noise(g: Tensor, r: Tensor, prior: Message, least: float) -> Message:
-    batch, length = g.shape[:-3], g.shape[-3]
-    b, lam = (_flat(part, batch) for part in prior)
-    seen, doubt = np.empty_like(b), np.empty_like(lam)
-    no_gain = zeros(0, 0, 0, 0, dtype=np.complex128)
-    noise = np.ones((len(b), 1, b.shape[-1]))
-    _exact_step(
-        _flat(g, batch, 2)[:, None], noise, _flat(r, batch), b, lam, least, seen, doubt, no_gain
-    )
-    return Message(
-        *(torch.from_numpy(a).view(*batch, *a.shape[1:])[..., :length].mT for a in (seen, doubt))
-    )
+    flat = (part.reshape(1, 1, -1, part.shape[-1]) for part in (r, *prior))
+    found = _in_double(g.reshape(1, 1, -1, *g.shape[-2:]), 1.0, *flat, least, False)
+    return Message(*(part.reshape(prior.mean.shape) for part in found[:2]))

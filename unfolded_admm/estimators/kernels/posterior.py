@@ -1,4 +1,4 @@
-"""The linear step's posterior on one tile of subcarriers.
+"""The linear step's posterior on one window of subcarriers.
 
 With H = W^(-1/2) G Λ^(1/2), and S = H or Hᴴ, whichever has fewer rows, all rests on the Cholesky
 factor of I + S Sᴴ. The lanes are subcarriers.
@@ -6,9 +6,9 @@ factor of I + S Sᴴ. The lanes are subcarriers.
 
 from typing import Any
 
-from unfolded_admm.estimators.kernels.grids import scratch
-from unfolded_admm.estimators.kernels.jit import inlined
-from unfolded_admm.estimators.kernels.lanes import (
+from unfolded_admm.estimators.kernels.simd.grids import prefetch, scratch
+from unfolded_admm.estimators.kernels.simd.jit import inlined
+from unfolded_admm.estimators.kernels.simd.lanes import (
     conj,
     full,
     inner,
@@ -23,7 +23,7 @@ NOISE, DEVIATION, ROOT, RIDGE, EXPLAINED, SHARE = range(6)  # rows of `reals`
 
 
 @inlined
-def room_for(antennas: int, users: int, like: Any) -> Any:
+def workspace_for(antennas: int, users: int, like: Any) -> Any:
     """S, S Sᴴ, the factor's inverse T, Tᴴ T, `vectors` and `reals`."""
     short, long, zero = min(antennas, users), max(antennas, users), full(0j, like)
     gram, factor = scratch(short, short, zero), scratch(short, short, zero)
@@ -39,8 +39,8 @@ def room_for(antennas: int, users: int, like: Any) -> Any:
 
 
 @inlined
-def invert(room: Any, antennas: int, users: int, loading: float) -> None:
-    h, gram, factor, inverse, _, reals = room
+def invert(workspace: Any, antennas: int, users: int, loading: float) -> None:
+    h, gram, factor, inverse, _, reals = workspace
     short, trace = min(antennas, users), full(0.0, h)
     for i in range(short):
         for j in range(i + 1):
@@ -77,14 +77,14 @@ def invert(room: Any, antennas: int, users: int, loading: float) -> None:
 
 
 @inlined
-def posterior(room: Any, antennas: int, users: int, loading: float) -> None:
+def posterior(workspace: Any, antennas: int, users: int, loading: float) -> None:
     """From S and the whitened error, the whitened move and residual, and the slopes of G x and x.
 
     S becomes T S.
     """
-    h, gram, factor, inverse, vectors, reals = room
+    h, gram, factor, inverse, vectors, reals = workspace
     wide, short, long = antennas < users, min(antennas, users), max(antennas, users)
-    invert(room, antennas, users, loading)
+    invert(workspace, antennas, users, loading)
     for i in range(short):
         product = vectors[ERROR, i] if wide else full(0j, h)
         for m in range(0 if wide else long):
@@ -113,14 +113,15 @@ def posterior(room: Any, antennas: int, users: int, loading: float) -> None:
 
 
 @inlined
-def whiten(room: Any, g: Any, at: Any, antennas: int, users: int) -> None:
-    """From r, W and Λ^(1/2) in the room, and the prior's mean in its `MOVE`."""
-    (h, _, _, _, vectors, reals), (b, s, t) = room, at
+def whiten(workspace: Any, g: Any, at: Any, antennas: int, users: int) -> None:
+    """From r, W and Λ^(1/2) in the workspace, and the prior's mean in its `MOVE`."""
+    (h, _, _, _, vectors, reals), (b, s, d) = workspace, at
     for n in range(antennas):
         reals[DEVIATION, n] = sqrt(reals[NOISE, n])
         unit, error = 1 / reals[DEVIATION, n], vectors[ERROR, n]
         for k in range(users):
-            entry = g[b, s, n, k, t]
+            entry = g[b, s, d, n, k]
+            prefetch(g, (b + (g.shape[1] == 1), s + 1, d, n, k))
             error -= entry * vectors[MOVE, k]
             entry *= unit * reals[ROOT, k]
             if antennas < users:

@@ -4,9 +4,9 @@ import math
 import warnings
 from typing import Any
 
-import torch
+import numpy as np
 
-from unfolded_admm.phy.checks import has_values
+from unfolded_admm.phy.checks import has_values, on_host
 from unfolded_admm.phy.constellations import NAMES, constellations_of
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.slot import Slot
@@ -37,12 +37,14 @@ def coverage(link: Link | Slot) -> Coverage:
         )
         names = {c.name for c in constellations_of(frame.constellation).each} & set(NAMES)
         return {"slots": _fixed(sorted(names), *sizes)}
-    noise = link.noise_power.clamp_min(torch.finfo(link.noise_power.dtype).tiny)
-    snr = (link.user_power().detach().sum(-1) / noise.detach()).clamp(1e-10, 1e10)
+    channel, noise, error = map(on_host, (link.channel, link.noise_power, link.channel_error))
+    rows = link.antennas * (link.dft_size if link.taps is None else 1)
+    power = np.square(abs(channel), dtype=float).sum((-3, -2, -1)) / rows
+    snr = (power / np.maximum(noise, np.finfo(noise.dtype).tiny)).clip(1e-10, 1e10)
     counts = link.antennas, link.adc_levels.shape[-1], link.users
     return _fixed([link.constellation], *counts, len(link.data_subcarriers) / link.dft_size) | {
-        "snr_db": [10 * math.log10(end.item()) for end in snr.aminmax()],
-        "channel_error": [end.item() for end in link.channel_error.aminmax()],
+        "snr_db": [10 * math.log10(end) for end in (snr.min(), snr.max())],
+        "channel_error": [error.min().item(), error.max().item()],
     }
 
 

@@ -6,61 +6,76 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.layer import State
+from unfolded_admm.estimators.blocks.linear import Channel
+from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.blocks.symbols import Alphabet
 from unfolded_admm.estimators.learning.values import squash
-from unfolded_admm.estimators.problem import Problem
-from unfolded_admm.estimators.switch import twinned
+from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.phy.ofdm import power
 
 COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
 
 
-@twinned
-def conditions(p: Problem) -> Tensor:
+def conditions(c: Channel, input_power: Tensor, levels: int, constellation: Alphabet) -> Tensor:
     """What no layer changes, [B, 1, 1, 8]: the antennas' redundancy, the SNR, the channel error,
     the ADC (twice), the constellation, the load and the grid."""
-    c, levels = p.channel, p.levels.shape[-1]
-    input_power, noise = (v.mean(-1, keepdim=True) for v in (p.input_power, c.noise_power))
+    input_power, noise = (v.mean(-1, keepdim=True) for v in (input_power, c.noise_power))
     mismatch = c.on_data(c.mismatch).mean((-2, -1), keepdim=True)
     own = [
         # A finer ADC's distortion is far less correlated than a 1-bit ADC's.
-        2 * (1 + 4 / levels**2 * _redundancy(c.response, noise * p.y.shape[-2])).log(),
+        2 * (1 + 4 / levels**2 * _redundancy(c.response, noise * c.pilots.shape[-2])).log(),
         (input_power / noise).log() / 4 - 1,
         (mismatch / input_power + 1e-4).log() / 4 + 2,
     ]
-    return _joined(*own, noise.new_tensor(of_sizes(p)).view(1, 1, 1, -1))
+    sizes = noise.new_tensor(of_sizes(c, levels, constellation))
+    return joined(*own, sizes.view(1, 1, 1, -1))
 
 
-def of_sizes(p: Problem) -> tuple[float, ...]:
-    levels, (bins, antennas, users) = p.levels.shape[-1], p.channel.response.shape[-3:]
-    return (
+def of_sizes(c: Channel, levels: int, constellation: Alphabet) -> list[float]:
+    bins, antennas, users = c.response.shape[-3:]
+    return [
         4 / levels**2,
         4 / math.sqrt(levels) - 1.5,
-        fmean(math.log2(min(c.bits or 8, 8)) for c in p.constellation.each) - 1.5,
+        fmean(math.log2(min(one.bits or 8, 8)) for one in constellation.each) - 1.5,
         math.log2(users / antennas) / 2,
-        2 * bins / p.y.shape[-2] - 1,
-    )
+        2 * bins / c.pilots.shape[-2] - 1,
+    ]
 
 
-def of_link(s: State) -> Tensor:
-    """The `conditions`, the variances to and from the ADC, and its surprise: [B, S, 1, 11]."""
-    assert s.conditions is not None
-    noise = s.channel.noise_power
-    ratios = 1 + s.to_adc.variance / noise, s.from_adc.variance / noise, s.surprise + 0.1
-    to_adc, from_adc, surprise = (ratio.log().mean(-1, keepdim=True) for ratio in ratios)
-    return _joined(s.conditions, to_adc / 3, squash(from_adc / 3, 3), squash(3 * surprise, 3))
+def of_messages(
+    conditions: Tensor,
+    c: Channel,
+    adc: tuple[Tensor, ...],
+    to_symbols: Message,
+    from_symbols: Message,
+) -> tuple[Tensor, Tensor]:
+    """The link's features [B, S, 1, 11], and each user's [B, S, K, 4].
+
+    `adc` holds the variances to and from the ADC, and its normalised innovation.
+    """
+    ratios = 1 + adc[0] / c.noise_power, adc[1] / c.noise_power, adc[2] + 0.1
+    to_adc, from_adc, innovation = (ratio.log().mean(-1, keepdim=True) for ratio in ratios)
+    link = joined(conditions, to_adc / 3, squash(from_adc / 3, 3), squash(3 * innovation, 3))
+    return link, _of_users(c, to_symbols, from_symbols)
 
 
-def of_users(s: State) -> Tensor:
+def for_rare_cases(
+    softness: Tensor, temperature: Tensor, link: Tensor, users: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Two cases are too rare to learn from nothing: redundant antennas start out with softer
+    cells, and a user whose symbols scatter more than predicted with a higher temperature."""
+    return softness * (link[..., :1] / 2 - 0.3).relu().exp(), temperature * (1 + users[..., 3:].mT)
+
+
+def _of_users(c: Channel, extrinsic: Message, prior: Message) -> Tensor:
     """Effective SNR, the prior's variance, its share of both variances, and how much more the
-    two messages differ than their variances foretell: [B, S, K, 4]."""
-    seen, prior = s.to_symbols, s.from_symbols
-    weight = 1 / (prior.variance + seen.variance)
-    scatter = power(seen.mean - prior.mean) * weight
-    own = torch.ones_like(weight[:1]) * s.channel.data + 1e-6
+    two messages differ than their variances predict."""
+    weight = 1 / (prior.variance + extrinsic.variance)
+    scatter = power(extrinsic.mean - prior.mean) * weight
+    own = torch.ones_like(weight[:1]) * c.data + 1e-6
     snr, variance, share, scatter = (
         (v * own).sum(-2) / own.sum(-2)
-        for v in (1 / seen.variance, prior.variance, prior.variance * weight, scatter)
+        for v in (1 / extrinsic.variance, prior.variance, prior.variance * weight, scatter)
     )
     features = [
         squash(snr.log() / 3, 3),
@@ -71,26 +86,19 @@ def of_users(s: State) -> Tensor:
     return torch.stack(features, -1)
 
 
-def of_slot(p: Problem, s: State) -> tuple[Tensor, Tensor]:
-    """`of_link` and `of_users`, each with `of_estimate`: [B, S, 1, 16] and [B, S, K, 6]."""
-    link, users = of_estimate(p, s)
-    return _joined(of_link(s), link), _joined(of_users(s), users)
-
-
-def of_estimate(p: Problem, s: State) -> tuple[Tensor, Tensor]:
+def of_estimate(
+    given: Given, link: LinkEstimate, c: Channel, from_adc: Tensor
+) -> tuple[Tensor, Tensor]:
     """Of a slot's link: the symbol's share of data, the channel error against the ADC's, the slot's
     length, and whether the noise and the input power are known. Of a user: its channel's error,
     and how sparse that channel is."""
-    assert p.given is not None
-    assert s.link is not None
-    given, link, c = p.given, s.link, s.channel
     on_data = torch.zeros_like(given.data[0, :, 0]).index_fill(0, given.bins, 1 / len(given.bins))
-    mismatch = (c.mismatch.mT @ on_data)[..., None, :] / s.from_adc.variance
-    told = math.log(p.y.shape[1]) - 2, float(given.knows_noise), float(given.knows_power)
-    of_slot = _joined(
+    mismatch = (c.mismatch.mT @ on_data)[..., None, :] / from_adc
+    known = math.log(len(given.data)) - 2, float(given.knows_noise), float(given.knows_power)
+    of_slot = joined(
         (given.data.mean(-1) @ on_data).view(1, -1, 1, 1) - 1,
         (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
-        mismatch.new_tensor(told).view(1, 1, 1, -1),
+        mismatch.new_tensor(known).view(1, 1, 1, -1),
     )
     error = link.error.mean(1) / (power(c.response).mean((1, 2, 3)) + link.error.mean(1) + 1e-12)
     error = (error[..., None] + 1e-5).log() / 3 + 1.5
@@ -111,6 +119,6 @@ def _redundancy(response: Tensor, noise_energy: Tensor) -> Tensor:
     return shared.triu(1).sum((-2, -1), keepdim=True) * (2 / rows.shape[-2])
 
 
-def _joined(*parts: Tensor) -> Tensor:
+def joined(*parts: Tensor) -> Tensor:
     batch = [max(sizes) for sizes in zip(*(part.shape[:-1] for part in parts), strict=True)]
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)

@@ -1,7 +1,8 @@
-"""Values learned for each layer, and two small networks that adapt them to the input."""
+"""Per-layer parameters, and two small networks that adapt them to the input."""
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 Start = float | Callable[[Tensor], Tensor]  # a value before training, or a function of the layer
 
 RANGE = 3.0  # the networks shift a logarithm by at most this much
+_SHARES = ("output_step",)  # learned as their odds
 
 
 def by_layer(starts: Mapping[str, Start], layers: int) -> nn.ParameterDict:
@@ -30,12 +32,38 @@ def discounted(values: Tensor, share: float) -> Tensor:
     return values.detach() + share * (values - values.detach()) if values.requires_grad else values
 
 
+class Weights(NamedTuple):
+    """Those of `LearnedValues` as matrices, for V values of which the last U are each user's."""
+
+    logarithms: Tensor  # [layers, V]
+    forms: Tensor  # [2, V]: the rate scale, and 1 for a share that is learned as its odds
+    biases: Tensor  # [layers, 2 H]
+    link_in: Tensor  # [F, 2 H]
+    user_in: Tensor  # [F', H]
+    link_out: Tensor  # [H, V]
+    user_out: Tensor  # [H, U]
+
+
+def network(weights: Weights, link: Tensor, users: Tensor, index: int) -> list[Tensor]:
+    """From features [..., 1, F] and [..., K, F'], a layer's values [..., 1, 1] and [..., 1, K]."""
+    w, logs, scales = weights, weights.logarithms[index], weights.forms[0]
+    hidden, context = (link @ w.link_in + w.biases[index]).chunk(2, -1)
+    # Dividing by the width keeps an optimiser's step as small here as on a logarithm.
+    shift = squash(hidden) @ w.link_out * (4 / len(w.link_out))
+    by_user = squash(users @ w.user_in + context) @ w.user_out * (4 / len(w.link_out))
+    first = len(logs) - w.user_out.shape[1]
+    per_link = scales[:first] * (logs[:first] + squash(shift[..., :first], RANGE))
+    per_user = scales[first:] * (logs[first:] + squash(shift[..., first:] + by_user, RANGE))
+    pairs = (per_link.exp(), w.forms[1, :first]), (per_user.exp(), w.forms[1, first:])
+    return [v for part, odds in pairs for v in (part / (1 + odds * part)).mT.split(1, -2)]
+
+
 class LearnedValues(nn.Module):
-    """exp(pace · (a logarithm for each layer + a shift from networks that all layers share)).
+    """exp(rate scale · (a logarithm for each layer + a shift from networks that all layers share)).
 
     One network sees `features` of the link, and shifts all values. The other sees each user too,
     and shifts those in `per_user`. No shape depends on M, N or K. Adam moves all weights alike,
-    so a value to which the result is sensitive gets a `pace` below 1.
+    so a sensitive value gets a learning-rate scale below 1.
     """
 
     def __init__(
@@ -45,7 +73,7 @@ class LearnedValues(nn.Module):
         per_link: Mapping[str, Start],
         per_user: Mapping[str, Start],
         features: tuple[int, int],
-        pace: Mapping[str, float] | None = None,
+        rate_scales: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
@@ -57,9 +85,9 @@ class LearnedValues(nn.Module):
             return nn.ParameterDict([(name, nn.Parameter(torch.zeros(hidden))) for name in names])
 
         self.logarithms = by_layer({**per_link, **per_user}, layers)
-        self.pace = {name: (pace or {}).get(name, 1.0) for name in self.logarithms}
+        self.rate_scales = {name: (rate_scales or {}).get(name, 1.0) for name in self.logarithms}
         for name, logs in self.logarithms.items():
-            logs.data /= self.pace[name]
+            logs.data /= self.rate_scales[name]
         self.biases = nn.Parameter(torch.zeros(layers, 2 * hidden))
         self.link_in, self.link_out = (
             random(features[0], 2 * hidden),
@@ -67,25 +95,19 @@ class LearnedValues(nn.Module):
         )
         self.user_in, self.user_out = random(features[1], hidden), zeros(per_user)
 
-    def forward(self, link: Tensor, users: Tensor, index: int) -> dict[str, Tensor]:
-        """From features [..., 1, F] and [..., K, F'], values [..., 1, 1] and [..., 1, K]."""
-        logs = torch.stack(list(self.logarithms.values()), -1)[index].to(link)
-        link_out, user_out = (
-            torch.stack(list(columns.values()), -1).to(link)
-            for columns in (self.link_out, self.user_out)
+    def stacked(self, like: Tensor) -> Weights:
+        """For `network`, whose values are in the order of `rate_scales`."""
+        logs, link_out, user_out = (
+            torch.stack(list(columns.parameters(recurse=False)), -1)
+            for columns in (self.logarithms, self.link_out, self.user_out)
         )
-        hidden, context = (link @ self.link_in.to(link) + self.biases[index].to(link)).chunk(2, -1)
-        # Dividing by the width keeps an optimiser's step as small here as on a logarithm.
-        shift = squash(hidden) @ link_out * (4 / len(link_out))
-        by_user = squash(users @ self.user_in.to(link) + context) @ user_out * (4 / len(link_out))
-        first, pace = len(logs) - len(self.user_out), logs.new_tensor(list(self.pace.values()))
-        per_link = (pace[:first] * (logs[:first] + squash(shift[..., :first], RANGE))).exp()
-        per_user = (
-            pace[first:] * (logs[first:] + squash(shift[..., first:] + by_user, RANGE))
-        ).exp()
-        values = *per_link.mT.split(1, -2), *per_user.mT.split(1, -2)
-        return dict(zip(self.logarithms, values, strict=True))
+        forms = logs.new_tensor(
+            [[*self.rate_scales.values()], [k in _SHARES for k in self.rate_scales]]
+        )
+        matrices = logs, forms, self.biases, self.link_in, self.user_in, link_out, user_out
+        return Weights(*(matrix.to(like) for matrix in matrices))
 
     def by_layer(self) -> dict[str, Tensor]:
         """Each value before the networks shift it, [layers]."""
-        return {k: (self.pace[k] * logs.detach()).exp() for k, logs in self.logarithms.items()}
+        values = {k: (self.rate_scales[k] * v.detach()).exp() for k, v in self.logarithms.items()}
+        return {k: v / (1 + v) if k in _SHARES else v for k, v in values.items()}

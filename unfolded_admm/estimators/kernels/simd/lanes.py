@@ -1,7 +1,7 @@
 """A Numba type for 16 real or complex numbers that are computed at once.
 
 Kernels use lanes as they would use numbers, and are vectorised whatever N and K are. A plain number
-in an expression takes the lanes' precision. `tiles` and `scratch` are arrays of lanes.
+in an expression takes the lanes' precision. `grids.py` has arrays of lanes.
 """
 
 import operator
@@ -19,7 +19,7 @@ from numba.extending import (
     type_callable,
 )
 
-from unfolded_admm.estimators.kernels.jit import intrinsic
+from unfolded_admm.estimators.kernels.simd.jit import intrinsic
 
 WIDTH = 16
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, and no reordering

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from unfolded_admm.estimators.kernels.jit import inlined
-from unfolded_admm.estimators.kernels.lanes import exponent, power_of_two, rounded, sqrt
+from unfolded_admm.estimators.kernels.simd.jit import inlined
+from unfolded_admm.estimators.kernels.simd.lanes import exponent, power_of_two, rounded, sqrt
 
 _LOG_2 = math.log(2)
 

@@ -7,32 +7,50 @@ calibrated line of antennas. Elsewhere the paths come out dense, and Mallows's C
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn.functional import interpolate
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, interpolate, pad
 
-from unfolded_admm.estimators.blocks.channel import Delays
 from unfolded_admm.estimators.blocks.messages import Value
-from unfolded_admm.estimators.switch import twinned
+from unfolded_admm.estimators.learning.values import squash
+from unfolded_admm.estimators.link.taps import Delays
 from unfolded_admm.phy import ofdm
 
 _DIRECTIONS_PER_ANTENNA = 8
 _MOST_MODES, _MOST_VALUES = 12, 96  # only a user's strongest modes, on all antennas, are refitted
+_WIDTH, _REACH = 8, 2  # of the network; it sees so many grid points to each side
 
 
 class Paths(NamedTuple):
     correction: Tensor  # from the estimate given to this one, complex [B, K, R, N]
-    evidence_ratio: Tensor  # [B, K, taps, directions], as in `channel.Fit`
+    evidence_ratio: Tensor  # [B, K, taps, directions], as in `taps.Fit`
     determined: Tensor  # the share of each point's variance that the samples decide
     freedom: Tensor  # the degrees of freedom that this estimate takes, [B, K, 1]
     slack: Tensor  # the other estimate's Cp, less this one's squared residual, [B, K, 1]
     values: int  # how many complex values were fitted
 
 
-Network = Callable[[Tensor, Paths], Tensor]
+class PathNetwork(nn.Module):
+    """Sees each point of the grid with its neighbours, so it can tell a path from a side lobe."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(0)
+        self.kernels = nn.Parameter(torch.randn(_WIDTH, 3, 3, 3, generator=generator) / 4)
+        self.biases = nn.Parameter(torch.linspace(-1, 1, _WIDTH))
+        self.out = nn.Parameter(torch.zeros(_WIDTH))
+
+    def forward(self, shape: Tensor, found: Paths) -> Tensor:
+        """What to add to the new log shape, [B, K, taps, directions]."""
+        ratio, share = (found.evidence_ratio + 0.03).log(), (found.determined + 1e-5).log()
+        inputs = torch.stack([ratio / 2, share / 3 + 2, shape / 5], 2).flatten(0, 1).detach()
+        # Directions wrap around.
+        inputs = pad(inputs, (_REACH, _REACH, 0, 0), mode="circular")
+        kernels, biases, out = (w.to(inputs) for w in (self.kernels, self.biases, self.out))
+        hidden = conv2d(inputs, kernels, biases, padding=(_REACH, 0), dilation=_REACH)
+        return squash(out @ hidden.tanh().flatten(2), 2).view_as(shape)
 
 
 def flat_shape(profile: Tensor, antennas: int) -> Tensor:
@@ -42,16 +60,16 @@ def flat_shape(profile: Tensor, antennas: int) -> Tensor:
 
 
 def fit(
-    delays: Delays, seen: Tensor, estimate: Tensor, noise: Tensor, profile: Tensor, shape: Tensor
+    delays: Delays, noisy: Tensor, estimate: Tensor, noise: Tensor, profile: Tensor, shape: Tensor
 ) -> Paths:
-    """The LMMSE estimate of h [B, K, R, N] from seen = h + CN(0, noise [B, K, N]).
+    """The LMMSE estimate of h [B, K, R, N] from noisy = h + CN(0, noise [B, K, N]).
 
     `estimate` is that under `profile` alone, and `shape` is a logarithm.
     """
-    t, antennas, directions = delays.weights, seen.shape[-1], shape.shape[-1]
+    t, antennas, directions = delays.weights, noisy.shape[-1], shape.shape[-1]
     energy, strongest = strongest_modes(delays, profile, antennas)
     count = strongest.shape[-1]
-    y, other = (strongest.mH @ h.to(t.dtype) for h in (seen, estimate))
+    y, other = (strongest.mH @ h.to(t.dtype) for h in (noisy, estimate))
     noise = noise.double()[..., None, :].expand(y.shape)
 
     # A path's covariance is a Kronecker product, whose part over the antennas is Toeplitz.
@@ -67,13 +85,13 @@ def fit(
     whitened, diagonal, summed = precision(prior.unflatten(-1, (count, -1)), noise, y)
     residual = noise * whitened
 
-    scores = (adjoint @ whitened).to(seen.dtype) @ by_lag.mH.to(seen.dtype)
+    scores = (adjoint @ whitened).to(noisy.dtype) @ by_lag.mH.to(noisy.dtype)
     halves = (adjoint @ summed.flatten(-2)).unflatten(-1, (count, -1))
     at_lags = (by_delay.mT[..., None] * halves).sum(-2) * (2 - (lags == 0).double())
     expected = (torch.view_as_real(at_lags).flatten(-2) @ waves.mT).to(shape)
     other_cp = (ofdm.power(y - other) / noise + 2 * energy / (energy + noise)).sum((2, 3))
     return Paths(
-        correction=(strongest @ (y - residual - other)).to(seen.dtype),
+        correction=(strongest @ (y - residual - other)).to(noisy.dtype),
         evidence_ratio=ofdm.power(scores) / expected.clamp_min(1e-30),
         determined=(variance * expected).clamp(0, 1),
         freedom=(1 - noise * diagonal).sum((2, 3))[..., None].to(shape),
@@ -90,16 +108,19 @@ def strongest_modes(delays: Delays, profile: Tensor, antennas: int) -> tuple[Ten
     return energy[..., -count:, None], vectors[..., -count:]
 
 
-@twinned
 def next_shape(
-    shape: Tensor, found: Paths, memory: Value, step: Value, price: Value, network: Network | None
+    shape: Tensor,
+    found: Paths,
+    memory: Value,
+    step: Value,
+    price: Value,
+    network: PathNetwork | None,
 ) -> Tensor:
     """MacKay's update, in which a path must show `price` times the power that chance gives it."""
     new = (memory * shape + step * (found.evidence_ratio / price + 1e-3).log()).clamp(-12, 10)
     return new if network is None else new + network(shape, found)
 
 
-@twinned
 def precision(prior: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """P y, the diagonal of P, and its sums by lag, for P = (prior + noise)⁻¹.
 

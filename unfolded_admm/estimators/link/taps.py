@@ -42,19 +42,14 @@ class Delays(NamedTuple):
         """`used` is a mask [M]. `own` [M, K] is for users who each have a part of those bins."""
         count = math.ceil(_TAPS_PER_SAMPLE * (window[1] - window[0])) + 1
         delays = torch.linspace(*window, count, dtype=torch.float64, device=used.device)
-        waves = torch.cat(
-            [ofdm.path_response(part, len(used)).to(dtype) for part in delays.split(64)]
-        ).mT
-        exact = torch.cat(
-            [ofdm.path_response(part, len(used))[:, used] for part in delays.split(64)]
-        ).mT
+        all_bins = torch.cat([ofdm.path_response(part, len(used)) for part in delays.split(64)]).mT
+        waves, exact = all_bins.to(dtype), all_bins[used]
         energy, vectors = torch.linalg.eigh(exact.mH @ exact)
         kept = energy > _WEAKEST_MODE * energy[-1]
         modes = exact @ (vectors[:, kept] * energy[kept].rsqrt())
         half_a_tap = ofdm.path_response((delays[:2].mean() - delays[0]), len(used))[used]
-        weights = torch.stack([modes.mH @ exact, modes.mH * half_a_tap @ exact], -1).flatten(1)[
-            :, :-1
-        ]
+        weights = torch.stack([modes.mH @ exact, modes.mH * half_a_tap @ exact], -1).flatten(1)
+        weights = weights[:, :-1]
         overlap = None
         if own is not None:
             overlap = modes.mH * (own[used] / own.sum(0).clamp_min(1)).mT[:, None] @ modes
@@ -69,6 +64,10 @@ class Delays(NamedTuple):
             weights.contiguous(),
             overlap,
         )
+
+    def flat_profile(self, power: Tensor, users: int) -> Tensor:
+        """The `power` [B] spread evenly over the taps, [B, K, L]."""
+        return (power / self.waves.shape[1])[:, None, None].expand(-1, users, self.waves.shape[1])
 
 
 class Fit(NamedTuple):

@@ -1,0 +1,129 @@
+"""Each antenna's input power, noise power and DC offset, and the AGC gain that signs hide."""
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.blocks.cells import Update
+from unfolded_admm.estimators.blocks.linear import Channel
+from unfolded_admm.estimators.blocks.messages import Value
+from unfolded_admm.estimators.link.estimate import Given, LinkEstimate, LinkValues, per_slot
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.quantisers import bussgang
+
+_SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
+
+
+def input_power(y: Tensor, levels: Tensor, thresholds: Tensor) -> Tensor:
+    """The power [B, N] of the Gaussian input that gives the output y [B, S, M, N] its power.
+
+    Two levels say nothing of it, and get the power that they suit best.
+    """
+    if levels.shape[-1] == 2:
+        return torch.pi / 4 * levels.diff()[..., 0].square()
+    # One sample's worth of all levels keeps an input that is far too weak or strong finite.
+    count, typical = y.shape[1] * y.shape[2], 2 * levels.square().mean(-1)
+    output = (ofdm.power(y).sum((1, 2)) + typical) / (count + 1)
+    power, factor = output, 16.0
+    for _ in range(14):  # bisection, on a log scale
+        adc = bussgang(levels, thresholds, power)
+        predicted = adc.gain.square() * (power + adc.distortion_power) + 2 * adc.offset.square()
+        power, factor = power * factor ** (output - predicted).sign(), factor**0.5
+    return power
+
+
+def _shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
+    """Breiman's non-negative garrote: 0 for what may be chance, and little bias for the rest."""
+    chance = _SIGNIFICANT * variance
+    return estimate * (1 - chance / ofdm.power(estimate).clamp_min(chance))
+
+
+def dc_from_samples(y: Tensor, pilots: Tensor, data: Tensor) -> Tensor:
+    """The mean [B, 1, 1, N] of y [B, S, M, N], unless the users' signals may have made it.
+
+    A CFO leaks their neighbouring bins into it, at a quarter of the power at most.
+    """
+    mean = y.mean((1, 2), keepdim=True)
+    sent = (ofdm.power(pilots) + data).sum(-1)
+    repeated = ofdm.power(pilots[:, :, 0]).sum(-1).sqrt().sum(-1).square()
+    on_dc = repeated + data[:, 0].sum() + sent.mean(-1).sum(-1) / 4
+    share = (on_dc / (sent.sum((1, 2)) * y.shape[1]))[:, None, None, None]
+    return _shrunk(mean, share * ofdm.power(y - mean).mean((1, 2), keepdim=True) + 1e-12)
+
+
+def refined_dc(dc: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
+    """A step of expectation maximisation on the `residual` in time, of `variance` [B, S, 1, N]."""
+    precision = (1 / variance).sum(1, keepdim=True)
+    move = (residual.mean(2, keepdim=True) / variance).sum(1, keepdim=True) / precision
+    return _shrunk(dc + move, 1 / (precision * residual.shape[2]))
+
+
+def data_on_pilots(given: Given) -> Tensor:
+    """Another user's data on a pilot's bin is noise to it. Its mean power, [B, S, 1, N]."""
+    sounded = (given.pilots != 0).any(-1, keepdim=True)
+    shared = (sounded * (1 - given.without_data)).sum(2, True) / sounded.sum(2, True).clamp_min(1)
+    return shared * given.input_power
+
+
+def noise_from_pilots(
+    given: Given, model: Channel, r: Tensor, variance: Tensor, distortion: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The noise power, and the next `variance` of all errors, from the bins of r without data."""
+    known, noise = given.without_data, model.noise_power
+    # The fit hides as much power from the residual as its own error has.
+    left = ((ofdm.power(r - model.pilots) + model.mismatch) * known).sum((1, 2), keepdim=True)
+    left = (left + variance) / (known.sum() + 1)
+    noise = noise if given.knows_noise else torch.maximum(left - distortion, 0.1 * left)
+    return noise, torch.maximum(left, noise + distortion)
+
+
+def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope of the cells' log-likelihood in log σ², and its Fisher information: [B, 1, 1, N].
+
+    A part u of `cells.extrinsic` has the slope (E[u²] - 1) / 2 in the logarithm of v + σ².
+    """
+    assert cells.excess is not None
+    share = noise_power / (4 * cells.deviation.square())
+    slope, information = share * cells.excess.real, share**2 * cells.excess.imag
+    return slope.sum(1, keepdim=True), information.sum(1, keepdim=True)
+
+
+def refined_noise(cells: Update, noise_power: Tensor, step: Value) -> Tensor:
+    """A step of Fisher scoring on log σ², by a factor of e at most."""
+    slope, information = likelihood(cells, noise_power)
+    return noise_power * (step * slope / (information + 4)).clamp(-1, 1).exp()
+
+
+def agc_gain(given: Given, link: LinkEstimate, adc: Update, v: LinkValues) -> Tensor:
+    """Signs hide the gain, and the fit drifts. The factor [B, 1, 1, N] on each antenna's power."""
+    covariance = link.covariance(given)
+    power = covariance.diagonal(0, 1, 2).real[:, None, None]
+    if not given.knows_noise:
+        return given.input_power / (power + link.noise_power)
+    wanted = (given.input_power - link.noise_power).clamp_min(0.01 * given.input_power)
+    if given.knows_power:
+        return wanted / power
+    likely = likely_powers(covariance, adc, link.noise_power, v.level_spread, v.level_doubt)
+    move = likely[:, None, None] - power.log()
+    gain = (per_slot(v.level_step) * (move - move.mean(-1, True))).clamp(-0.5, 0.5).exp()
+    return gain * wanted.mean(-1, True) / (gain * power).mean(-1, True)
+
+
+def likely_powers(
+    signal: Tensor, cells: Update, noise_power: Tensor, spread: Value, error: Value
+) -> Tensor:
+    """The most probable log powers [B, N], up to a constant, at 1-bit ADCs whose noise is known.
+
+    `signal` [B, N, N] is the covariance of the antennas' signals as estimated so far. Signs depend
+    on the ratio alone, so more signal has the likelihood of less noise. What is uncertain in the
+    signal looks like noise too, and its power is known only to the share `error`. Antennas whose
+    signals correlate with ρ have log powers that correlate with |ρ|², of deviation `spread`.
+    """
+    slope, information = (v[:, 0] for v in likelihood(cells, noise_power))
+    uncertain = 1 / (noise_power / (2 * cells.deviation.square())).mean(1) - 1
+    unexplained = slope.sum(-1, True) / (information.sum(-1, True) + 1)
+    weight = 1 / (1 + information * error**2 * (uncertain.square() + unexplained.square()))
+    power = signal.diagonal(0, 1, 2).real[:, None]
+    prior = spread**2 * ofdm.power(signal) / (power * power.mT) + 1
+    evidence = weight * (information * (power.log() - power.log().mean(-1, True)) - slope)
+    system = (weight * information).mT * prior + torch.eye(len(prior[0]), device=prior.device)
+    return (prior @ torch.linalg.solve_ex(system, evidence.mT).result)[..., 0]

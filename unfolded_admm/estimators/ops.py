@@ -1,0 +1,89 @@
+"""The table of operations: plain PyTorch from `blocks/`, or the same in Numba from `kernels/`.
+
+An operation takes tensors and returns new ones, and has one signature for both back ends.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.blocks import cells, consensus, distortion, linear, messages, symbols
+from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.learning import features, values
+from unfolded_admm.phy.checks import has_values
+
+
+class Operations(NamedTuple):
+    """The defaults are the reference. A kernel has its reference's name and file name."""
+
+    output_and_cells: Callable[..., tuple[Tensor, cells.Cells]] = cells.output_and_cells
+    adc: Callable[..., cells.Update] = cells.extrinsic
+    assumed_variance: Callable[..., Tensor] = cells.assumed_variance
+    stated_variance: Callable[..., Tensor] = cells.stated_variance
+    truncated_gaussian: Callable[..., tuple[Tensor, Tensor]] = cells.truncated_gaussian
+    clip: Callable[..., Tensor] = cells.clip
+    soft_clip: Callable[..., Tensor] = cells.soft_clip
+    symbol_posterior: Callable[..., Message] = symbols.posterior
+    nearest: Callable[..., Tensor] = symbols.nearest
+    llr: Callable[..., Tensor] = symbols.llr
+    narrowing: Callable[..., Tensor] = distortion.narrowing
+    to_points: Callable[..., Message] = distortion.to_points
+    symbol_message: Callable[..., Message] = distortion.symbol_message
+    learn_distortion: Callable[..., Tensor] = distortion.learn
+    linear_step: Callable[..., Any] = linear.extrinsic
+    wiener_filter: Callable[..., Tensor] = linear.wiener_filter
+    in_white_noise: Callable[..., Message] = linear.in_white_noise
+    update_x: Callable[..., tuple[Tensor, Tensor]] = linear.update_x
+    update_z: Callable[..., Tensor] = consensus.update_z
+    dual_ascent: Callable[..., Tensor] = consensus.dual_ascent
+    blend: Callable[..., Tensor] = messages.blend
+    damp_adc: Callable[..., Message] = messages.damp_adc
+    damp_symbols: Callable[..., Message] = messages.damp_symbols
+    conditions: Callable[..., Tensor] = features.conditions
+    message_features: Callable[..., tuple[Tensor, Tensor]] = features.of_messages
+    for_rare_cases: Callable[..., tuple[Tensor, Tensor]] = features.for_rare_cases
+    network: Callable[..., list[Tensor]] = values.network
+
+
+REFERENCE = Operations()
+
+
+@cache
+def kernels() -> Operations:
+    """Numba is imported only here, when it is first asked for."""
+    return Operations(*map(_kernel_or, REFERENCE))
+
+
+def _kernel_or(reference: Any) -> Any:
+    file = reference.__module__.rpartition(".")[2]
+    kernel = getattr(import_module(f"{__package__}.kernels.{file}"), reference.__name__)
+
+    def operation(*arguments: Any, **options: Any) -> Any:
+        if not (options or torch.is_grad_enabled()):
+            try:
+                return kernel(*arguments)
+            except BufferError:  # it cannot take these shapes, this precision or this device
+                pass
+        return reference(*arguments, **options)
+
+    return operation
+
+
+def choose(compiled: bool, like: Tensor, inputs: Iterable[Any] = ()) -> Operations:
+    """The kernels, if `like` has values on a CPU and none of the `inputs` needs a gradient."""
+    if not (compiled and type(like) is Tensor and like.is_cpu and has_values(like)):
+        return REFERENCE
+    if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in inputs):
+        return REFERENCE
+    return kernels()
+
+
+def working(ops: Operations, tensor: Tensor) -> Tensor:
+    """In the precision of the operations: the kernels have single precision alone."""
+    if ops is REFERENCE:
+        return tensor
+    return tensor.to(torch.cfloat if tensor.is_complex() else torch.float)
