@@ -47,6 +47,8 @@ class Slot:
             it. By default its mean over the antennas is what the levels suit best.
         response: complex [..., M, N, K] at the slot's first sample, where the channel is known.
         taps: complex [..., R, N, K], in place of `response` = fft(taps, M).
+        response_by_symbol: complex [..., S, M, N, K], in place of either for a channel that
+            changes. It is the mean over each symbol's window, without the frequency offset.
         prior: [..., S, M, K, B], a decoder's LLRs in the convention of `SlotEstimate.llr`.
     """
 
@@ -57,12 +59,13 @@ class Slot:
     adc_thresholds: Tensor
     noise_power: Tensor | None  # [..., N]
     input_power: Tensor | None
-    response: Tensor | None
+    response: Tensor | None  # that of the first symbol, where `response_by_symbol` is given
+    response_by_symbol: Tensor | None
     prior: Tensor | None
 
     _BATCHED: ClassVar[list[str]] = [
         *("samples", "cells", "adc_levels", "adc_thresholds"),
-        *("noise_power", "input_power", "response", "prior"),
+        *("noise_power", "input_power", "response", "response_by_symbol", "prior"),
     ]
 
     def __init__(
@@ -82,6 +85,7 @@ class Slot:
         response: Values | None = None,
         taps: Values | None = None,
         prior: Values | None = None,
+        response_by_symbol: Values | None = None,
     ) -> None:
         given = checks.numeric("samples", samples)
         real = checks.precision_of(given)
@@ -113,6 +117,7 @@ class Slot:
         thresholds = midpoints(levels) if thresholds is None else thresholds
         checks.check_adc(levels, thresholds)
         exact, cells = checks.snap_to_levels(y.movedim(-1, -3), levels)
+        by_symbol = fitted("response_by_symbol", response_by_symbol, "SMNK", y.dtype)
         vars(self).update(
             samples=exact.movedim(-3, -1),
             cells=cells.movedim(-4, -2),
@@ -124,8 +129,10 @@ class Slot:
             response=_response(
                 fitted("response", response, "MNK", y.dtype),
                 fitted("taps", taps, "RNK", y.dtype),
+                by_symbol,
                 sizes["M"],
             ),
+            response_by_symbol=by_symbol,
             prior=frame.checked_prior(prior, schedule, batch, real),
         )
         self._check_powers()
@@ -189,7 +196,7 @@ class SlotEstimate(Estimate):
 
     Attributes:
         signal: complex [..., S, M, N], the unitary DFT of the ADC's input without noise and DC.
-            The offset is still in it.
+            The offset is still in it, and so is any interference.
         symbols: complex [..., S, M, K], zero without data.
         evidence: a signal like `signal`, and the variance [..., S, 1, N].
         llr: [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits, without the bit's own prior.
@@ -200,6 +207,9 @@ class SlotEstimate(Estimate):
         frequency_offset: [...], in subcarrier spacings; the users' mean by power.
         phases: [..., S, K], by which each user's channel has turned, beyond the offset.
         dc: complex [..., N], the DC offset; 0 where it is within chance.
+        interference_power: [..., M, N], on each bin, of signals that the slot does not declare.
+        response_terms: complex [..., Q, M, N, K], and
+        response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
     """
 
     llr: Tensor
@@ -209,6 +219,17 @@ class SlotEstimate(Estimate):
     dc: Tensor
     response_error: Tensor
     phases: Tensor
+    interference_power: Tensor | None = None
+    response_terms: Tensor | None = None
+    response_weights: Tensor | None = None
+
+    @property
+    def response_by_symbol(self) -> Tensor:
+        """Complex [..., S, M, N, K], with the `phases` in it and without the frequency offset."""
+        if self.response_terms is None or self.response_weights is None:
+            phasors = torch.polar(torch.ones_like(self.phases), self.phases)
+            return self.response[..., None, :, :, :] * phasors[..., None, None, :]
+        return torch.einsum("...qmnk,...sqk->...smnk", self.response_terms, self.response_weights)
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes, as `Slot` does."""
@@ -246,11 +267,13 @@ def _expanded(
     )
 
 
-def _response(response: Tensor | None, taps: Tensor | None, bins: int) -> Tensor | None:
+def _response(
+    response: Tensor | None, taps: Tensor | None, by_symbol: Tensor | None, bins: int
+) -> Tensor | None:
+    if sum(given is not None for given in (response, taps, by_symbol)) > 1:
+        raise ValueError("Give the channel once: pass taps, response or response_by_symbol.")
     if taps is None:
-        return response
-    if response is not None:
-        raise ValueError("Give the channel once: pass either taps or response.")
+        return response if by_symbol is None else by_symbol[..., 0, :, :, :]
     if taps.shape[-3] > bins:
         raise ValueError(
             f"taps has {taps.shape[-3]} taps, more than the DFT size {bins}. "
