@@ -11,6 +11,18 @@ symbols: 14
 prefix: 5                         # in samples; the receiver looks for paths up to this delay
 pilot_symbols: 0                  # symbols that have pilots in place of all their data
 first_pilot_symbol: 0             # counted from 0
+pilot_positions: null             # such symbols anywhere, in place of those two keys: [2, 11].
+                                  # -1 is the last. In a training mix, write the list as "2 11".
+band_share: null                  # of the data bins, which the users take; null: all of them,
+                                  # or half beside interferers on other bins
+
+speed_kmh: 0.0                    # of every user; each path has its own Doppler shift
+carrier_hz: 3.5e9                 # turns the speed into a Doppler shift, and does nothing else
+interferers: 0                    # undeclared users, placed and moving like the others
+interferer_power_db: 0.0          # what each of them sends, over what a user sends
+interferer_constellation: 16qam   # they send it on all symbols
+interferer_bins: same             # same: the users' data bins; other: the rest of the data bins
+calibration_error_deg: 0.0        # each antenna's phase is uniform within ± this
 
 noise_power_known: true           # whether the receiver is told it
 input_power_known: false          # and the power at each ADC's input

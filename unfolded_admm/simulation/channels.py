@@ -1,7 +1,8 @@
 """Small-scale fading models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,14 +20,42 @@ class ChannelModel(Protocol):
 
     A model that brings its own gains and ignores `geometry` sets `uses_geometry = False`,
     which turns importance sampling off. One that takes the positions but brings its own
-    shadowing sets `own_shadowing = True`.
+    shadowing sets `own_shadowing = True`. Where users move, each tap fades with Jakes's
+    correlation, unless the model is a `PathModel`.
     """
 
     def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor: ...
 
 
+class Paths(NamedTuple):
+    """Taps, and the paths that they consist of where the model has any."""
+
+    taps: Tensor  # complex [B, L, R, N, K]
+    shape: tuple[int, ...] = ()  # of an array with one value for each path
+    weighted: Callable[[Tensor], Tensor] | None = None  # factors [Q, *shape] to taps [Q, ...]
+
+
+class PathModel:
+    """A channel model that knows its paths, so that each can have a Doppler shift."""
+
+    def draw(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Paths:
+        raise NotImplementedError
+
+    def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor:
+        return self.draw(scenario, geometry, stream).taps
+
+
+def draw_paths(
+    model: ChannelModel, scenario: Scenario, geometry: Geometry, stream: Stream
+) -> Paths:
+    # A subclass with a `__call__` of its own gives taps that the inherited paths do not add up to.
+    if isinstance(model, PathModel) and type(model).__call__ is PathModel.__call__:
+        return model.draw(scenario, geometry, stream)
+    return Paths(model(scenario, geometry, stream))
+
+
 @dataclass(frozen=True)
-class SalehValenzuela:
+class SalehValenzuela(PathModel):
     """Clusters at whole-sample delays T, with ray power ∝ exp(-T/Γ - τ/γ) at tap T + τ."""
 
     taps: int = 6
@@ -44,7 +73,7 @@ class SalehValenzuela:
         check_number("channel.azimuth_spread_deg", self.azimuth_spread_deg, "non-negative")
         check_number("channel.elevation_spread_deg", self.elevation_spread_deg, "non-negative")
 
-    def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor:
+    def draw(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Paths:
         shape = (*geometry.received_power_w.shape, self.clusters)
         delay = stream.rng.integers(self.taps, size=shape)
         delay = (delay - delay.min(-1, keepdims=True))[..., None]
@@ -61,7 +90,12 @@ class SalehValenzuela:
         elevation = (
             np.arctan2(z, np.hypot(x, y)) + np.radians(self.elevation_spread_deg) * spread[1]
         )
-        return torch.einsum("blkcr,blkcn->blrnk", rays, steering(scenario, azimuth, elevation))
+        arrival = steering(scenario, azimuth, elevation)
+
+        def weighted(factors: Tensor) -> Tensor:
+            return torch.einsum("qblkcr,blkcn->qblrnk", factors * rays, arrival)
+
+        return Paths(torch.einsum("blkcr,blkcn->blrnk", rays, arrival), profile.shape, weighted)
 
 
 @dataclass(frozen=True)
@@ -81,7 +115,7 @@ class Rayleigh:
 
 
 @dataclass(frozen=True)
-class Multipath:
+class Multipath(PathModel):
     """Single paths at delays that need not be whole samples, and a stated SNR for each user.
 
     A path's power is exp(-delay / decay) with a log-normal spread, and its phase is uniform. The
@@ -106,7 +140,7 @@ class Multipath:
             sign = {"snr_db": "", "decay": "positive"}.get(name, "non-negative")
             check_number(f"channel.{name}", value, sign)
 
-    def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor:
+    def draw(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Paths:
         rng, links = stream.rng, geometry.received_power_w.shape
         shape = (*links, self.paths)
         delay = self.first_delay + rng.exponential(self.mean_excess_delay, shape)
@@ -129,7 +163,13 @@ class Multipath:
         )
         wanted = torch.from_numpy(scenario.noise_power_w * 10 ** (snr_db / 10)).float()
         drawn = ofdm.power(response[:, :, scenario.data_bins()]).mean((2, 3))
-        return torch.fft.ifft(response * (wanted / drawn).sqrt()[:, :, None, None], dim=2)
+        scale = (wanted / drawn).sqrt()
+
+        def weighted(factors: Tensor) -> Tensor:
+            arrivals = (factors * scale[..., None])[..., None] * arrival
+            return torch.einsum("blkpr,qblkpn->qblrnk", torch.fft.ifft(waves), arrivals)
+
+        return Paths(torch.fft.ifft(response * scale[:, :, None, None], dim=2), shape, weighted)
 
 
 def steering(scenario: Scenario, azimuth: np.ndarray, elevation: np.ndarray) -> Tensor:

@@ -14,6 +14,7 @@ class Geometry(NamedTuple):
     offset_m: np.ndarray  # [B, L, K, 3], from the access point to the user; z points up
     received_power_w: np.ndarray  # [B, L, K], transmit power times large-scale gain
     weight: np.ndarray  # [B], plain density over sampling density, up to one common factor
+    aps_m: np.ndarray | None = None  # [B, L, 2], where the access points stand
 
 
 def draw_geometry(
@@ -33,13 +34,29 @@ def draw_geometry(
         aps[drop, ap], users[drop, user] = _close_pairs(scenario, drops, importance, rng)
         # Tilting a normal variable exponentially only moves its mean.
         shadow_db[drop, ap, user] += importance * scenario.shadowing_db**2 * math.log(10) / 10
+    offset_m, gain = _links(scenario, aps, users, shadow_db)
+    weight = 1 / (gain**importance).mean((1, 2))
+    return Geometry(offset_m, scenario.transmit_power_w * gain, weight, aps)
+
+
+def draw_other_users(scenario: Scenario, geometry: Geometry, rng: np.random.Generator) -> Geometry:
+    """K more users around the access points of `geometry`, drawn plainly."""
+    assert geometry.aps_m is not None
+    users = rng.uniform(0, scenario.area_side_m, (len(geometry.weight), scenario.users, 2))
+    shadow_db = rng.normal(0, scenario.shadowing_db, geometry.received_power_w.shape)
+    offset_m, gain = _links(scenario, geometry.aps_m, users, shadow_db)
+    return geometry._replace(offset_m=offset_m, received_power_w=scenario.transmit_power_w * gain)
+
+
+def _links(
+    scenario: Scenario, aps: np.ndarray, users: np.ndarray, shadow_db: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets [B, L, K, 3] and the large-scale gains [B, L, K]."""
     ground = users[:, None] - aps[:, :, None]
     down = np.full_like(ground[..., :1], -scenario.height_difference_m)
     offset_m = np.concatenate([ground, down], -1)
     loss_db = scenario.loss_per_decade_db * np.log10(np.linalg.norm(offset_m, axis=-1))
-    gain = 10 ** ((scenario.gain_at_1m_db - loss_db + shadow_db) / 10)
-    weight = 1 / (gain**importance).mean((1, 2))
-    return Geometry(offset_m, scenario.transmit_power_w * gain, weight)
+    return offset_m, 10 ** ((scenario.gain_at_1m_db - loss_db + shadow_db) / 10)
 
 
 def _close_pairs(

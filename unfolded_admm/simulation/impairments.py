@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_decibels, check_flag, check_number, check_share
 from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.simulation.motion import Course, DopplerChannel, through
 from unfolded_admm.simulation.streams import Stream
 
 
@@ -18,6 +19,8 @@ class Heard(NamedTuple):
     response: Tensor  # at the first sample, with the echo: complex [B, L, M, N, K]
     frequency_offset: Tensor  # [B, L]
     power_gain: Tensor  # [B, L, N], of `signal` over what the nominal link gives
+    course: Course  # of the users' channel, without the frequency offset
+    echo: Tensor  # complex [B, L, M] or 1, the late echo's factor on any response
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,21 +60,41 @@ class Impairments:
 
 
 def send(
-    s: Impairments, response: Tensor, grid: Tensor, data: Tensor, prefix: int, stream: Stream
+    s: Impairments,
+    channel: DopplerChannel,
+    grid: Tensor,
+    data: Tensor,
+    prefix: int,
+    stream: Stream,
+    interference: Tensor | None = None,
 ) -> Heard:
-    """The nominal `grid` [B, S, M, K], with data on the mask [S, M], over `response`."""
+    """The nominal `grid` [B, S, M, K], with data on the mask [S, M], over `channel`.
+
+    `interference` [B, L, S, M, N] is a spectrum that arrives with it. The nominal link is still,
+    and has no interference.
+    """
+    response = channel.terms.sum(2) if channel.shifts.any() else channel.terms[:, :, 0]
     (drops, aps, bins), symbols = response.shape[:3], grid.shape[1]
     sent = _transmitted(s, grid, data, stream)
+    phasors = _phase_errors(s, grid.shape, stream)
+    sent = sent * phasors
     starts = (bins + prefix) * torch.arange(symbols)
     slip = 1e-6 * s.clock_offset_ppm * stream.uniform(drops, aps, 1) * starts
-    signal = _through(response, sent)
-    nominal = _through(response, grid) if s.impaired else signal
+    signal = channel.spectrum(sent, prefix)
+    nominal = through(response, grid) if s.impaired or channel.shifts.any() else signal
+    terms, weights, _ = channel.course(symbols, prefix)
     if s.channel_change:
         taps = torch.fft.ifft(response, dim=2)
         fresh = ofdm.power(taps).mean(3, True).sqrt() * stream.complex_normal(*taps.shape)
         angle = math.asin(s.channel_change**0.5) * torch.linspace(0, 1, symbols)[:, None, None]
-        signal = angle.cos() * signal + angle.sin() * _through(torch.fft.fft(fresh, dim=2), sent)
+        fresh = torch.fft.fft(fresh, dim=2)
+        signal = angle.cos() * signal + angle.sin() * through(fresh, sent)
+        terms = torch.cat([terms, fresh[:, :, None]], 2)
+        weights = torch.cat([angle.cos() * weights, angle.sin()[None]], 2)
+    if interference is not None:
+        signal = signal + interference
     signal = ofdm.to_time(signal * ofdm.path_response(slip, bins)[..., None])
+    with_echo = torch.ones(1)
     if s.late_echo_share:
         lag, direct = prefix + max(bins // 16, 1), (1 - s.late_echo_share) ** 0.5
         echo = s.late_echo_share**0.5 * torch.exp(
@@ -82,6 +105,8 @@ def send(
         signal = direct * signal + echo * late[..., prefix:, :]
         delayed = ofdm.path_response(torch.tensor(float(lag)), bins)[:, None, None]
         response = response * (direct + echo * delayed)
+        with_echo = (direct + echo * delayed)[..., 0, 0]
+        terms = terms * with_echo[:, :, None, :, None, None]
 
     offset = s.frequency_offset * stream.uniform(drops, aps)
     time = (starts[:, None] + torch.arange(bins)) / bins
@@ -90,15 +115,12 @@ def send(
         turn = torch.exp(1j * math.pi * stream.uniform(drops, aps, 1, 1, signal.shape[-1]))
         signal = signal + 10 ** (s.iq_image_db / 20) * turn * signal.conj()
     actual, wanted = (ofdm.power(v).mean((2, 3)) + 1e-37 for v in (signal, nominal))
-    return Heard(signal, response, offset, actual / wanted)
-
-
-def _through(response: Tensor, grid: Tensor) -> Tensor:
-    return torch.einsum("blmnk,bsmk->blsmn", response, grid)
+    course = Course(terms, weights * phasors, slip)
+    return Heard(signal, response, offset, actual / wanted, course, with_echo)
 
 
 def _transmitted(s: Impairments, grid: Tensor, data: Tensor, stream: Stream) -> Tensor:
-    (drops, symbols, _, users), grid = grid.shape, grid.clone()
+    (drops, _, _, users), grid = grid.shape, grid.clone()
     busy, bins = data.any(1).nonzero(), data.any(0).nonzero()[:, 0]
     x = grid[:, busy, bins]
     if s.sent_constellation is not None:
@@ -117,8 +139,13 @@ def _transmitted(s: Impairments, grid: Tensor, data: Tensor, stream: Stream) -> 
         # Rapp's model, (1 + drive^2p)^(-1 / 2p), in logarithms.
         squeeze = torch.nn.functional.softplus(drive, 2 * s.amplifier_smoothness)
         grid = ofdm.to_frequency(wave * (-squeeze).exp())
+    return grid
 
+
+def _phase_errors(s: Impairments, shape: torch.Size, stream: Stream) -> Tensor:
+    """Each user's drift and phase noise as phasors [B, S, 1, K], for a grid of `shape`."""
+    drops, symbols, _, users = shape
     progress = torch.linspace(0, 1, symbols)[:, None, None]
     drift = math.radians(s.phase_drift_deg) * stream.uniform(drops, 1, 1, users) * progress
     steps = 2**0.5 * stream.complex_normal(*drift.shape).real * (progress > 0)
-    return grid * torch.exp(1j * (drift + math.radians(s.phase_noise_deg) * steps.cumsum(1)))
+    return torch.exp(1j * (drift + math.radians(s.phase_noise_deg) * steps.cumsum(1)))

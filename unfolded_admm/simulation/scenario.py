@@ -1,7 +1,9 @@
 """Every size and constant of the simulated uplink. The defaults are the paper's."""
 
 import math
-from dataclasses import dataclass, field
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from unfolded_admm.phy.checks import (
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.quantisers import MAX_BITS, gaussian_quantiser
 from unfolded_admm.simulation.impairments import Impairments
+
+_LIGHT_KMH = 299_792_458 * 3.6
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,16 @@ class SlotScenario(Scenario):
     own_gain_controls: bool = False
     dead_antennas: int = 0
     overload_share: float = 0.0
+    _: KW_ONLY
+    pilot_positions: Sequence[int] | str | None = None
+    band_share: float | None = None
+    speed_kmh: float = 0.0
+    carrier_hz: float = 3.5e9
+    interferers: int = 0
+    interferer_power_db: float = 0.0
+    interferer_constellation: str = "16qam"
+    interferer_bins: str = "same"
+    calibration_error_deg: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -140,15 +154,90 @@ class SlotScenario(Scenario):
             check_decibels(f"scenario.{name}", getattr(self, name))
         check_count("scenario.dead_antennas", self.dead_antennas, 0, self.antennas - 1)
         check_share("scenario.overload_share", self.overload_share)
-        if not self.pilot_symbols and not self.pilot_subcarriers:
+        if self.pilot_positions is not None:
+            positions = _checked_positions(self.pilot_positions, self.symbols)
+            object.__setattr__(self, "pilot_positions", positions)
+        self._check_motion()
+        self._check_sharing()
+        if not self.whole_pilot_symbols and not self.pilot_subcarriers:
             raise ValueError(
-                "A slot needs pilots. Set scenario.pilot_symbols or pilot_subcarriers."
+                "A slot needs pilots. Set scenario.pilot_symbols, pilot_positions or "
+                "pilot_subcarriers."
             )
         if self.channel_error:
             raise ValueError(
                 "A slot's receiver estimates the channel. Leave channel_error_db null."
             )
 
+    def _check_motion(self) -> None:
+        check_number("scenario.speed_kmh", self.speed_kmh, "non-negative")
+        check_number("scenario.carrier_hz", self.carrier_hz, "positive")
+        check_number("scenario.calibration_error_deg", self.calibration_error_deg, "non-negative")
+        if self.largest_doppler > 0.5:
+            raise ValueError(
+                f"scenario.speed_kmh is {self.speed_kmh}, which shifts a path by up to "
+                f"{self.largest_doppler:.3g} subcarriers. Stay within half a subcarrier: lower "
+                "speed_kmh or carrier_hz, or raise spacing_hz."
+            )
+
+    def _check_sharing(self) -> None:
+        check_count("scenario.interferers", self.interferers, least=0)
+        check_decibels("scenario.interferer_power_db", self.interferer_power_db)
+        constellation_named(self.interferer_constellation)
+        if self.interferer_bins not in ("same", "other"):
+            raise ValueError(
+                f"scenario.interferer_bins {self.interferer_bins!r} is unknown. "
+                "Choose same or other."
+            )
+        if self.band_share is not None:
+            check_share("scenario.band_share", self.band_share)
+        if not len(self.user_band()) or (self.interferers and not len(self.interferer_band())):
+            raise ValueError(
+                f"scenario.band_share is {self.band_share}, which gives the users "
+                f"{len(self.user_band())} of {self.data_subcarriers} data bins. Give them at least "
+                "one, and leave one for interferers on other bins. Null splits the band evenly."
+            )
+
     @property
     def whole_pilot_symbols(self) -> list[int]:
+        if self.pilot_positions is not None:
+            return sorted({int(position) % self.symbols for position in self.pilot_positions})
         return list(range(self.first_pilot_symbol, self.first_pilot_symbol + self.pilot_symbols))
+
+    @property
+    def largest_doppler(self) -> float:
+        """The Doppler shift of a path along the user's motion, in subcarrier spacings."""
+        return self.speed_kmh / _LIGHT_KMH * self.carrier_hz / self.spacing_hz
+
+    @property
+    def moving(self) -> bool:
+        return self.largest_doppler > 0
+
+    def user_band(self) -> np.ndarray:
+        """The first `band_share` of the data bins."""
+        usual = 0.5 if self.interferers and self.interferer_bins == "other" else 1.0
+        share = usual if self.band_share is None else self.band_share
+        return self.data_bins()[: round(share * self.data_subcarriers)]
+
+    def interferer_band(self) -> np.ndarray:
+        """The users' data bins, or the rest of the data bins."""
+        own = self.user_band()
+        return own if self.interferer_bins == "same" else self.data_bins()[len(own) :]
+
+
+def _checked_positions(value: object, symbols: int) -> tuple[int, ...]:
+    """Text such as "2 11" stands for a list, because a training mix reads a list as a choice."""
+    if isinstance(value, str) and re.fullmatch(r"\s*(-?\d+(\s+|$))*", value):
+        value = [int(word) for word in value.split()]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        raise ValueError(
+            f"scenario.pilot_positions is {value!r}. Use a list of symbols such as [2, 11]. "
+            'In a training mix, where a list is a choice, write it as text: "2 11".'
+        )
+    for position in value:
+        check_count("A symbol in scenario.pilot_positions", position, -symbols, symbols - 1)
+    if len({position % symbols for position in value}) == symbols:
+        raise ValueError("scenario.pilot_positions names every symbol. Leave one for data.")
+    return tuple(value)

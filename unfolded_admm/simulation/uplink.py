@@ -11,9 +11,10 @@ from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.quantisers import gaussian_quantiser
-from unfolded_admm.simulation.channels import ChannelModel, SalehValenzuela
-from unfolded_admm.simulation.geometry import draw_geometry
+from unfolded_admm.simulation.channels import ChannelModel, Paths, SalehValenzuela, draw_paths
+from unfolded_admm.simulation.geometry import Geometry, draw_geometry, draw_other_users
 from unfolded_admm.simulation.impairments import send
+from unfolded_admm.simulation.motion import DopplerChannel
 from unfolded_admm.simulation.scenario import Scenario, SlotScenario
 from unfolded_admm.simulation.slots import SlotDrops, draw_slots
 from unfolded_admm.simulation.streams import Stream
@@ -69,24 +70,33 @@ class Simulator:
         """For a `SlotScenario`. `bits` [B, S, M, K, bits a symbol] replace the random ones."""
         if not isinstance(self.scenario, SlotScenario):
             raise ValueError("scenario has no slots. Use a SlotScenario: paper_slot or nr_slot.")
-        return draw_slots(self.scenario, *self._channels(drops, stream), stream, bits)
+        geometry = self._geometry(drops, stream)
 
-    def _channels(self, drops: int, stream: Stream) -> tuple[Tensor, Tensor]:
-        """Taps [B, L, R, N, K], and importance weights [B]."""
-        check_count("drops", drops)
-        scenario = self.scenario
-        importance = self.importance if getattr(self.channel, "uses_geometry", True) else 0.0
+        def other_users(own: Stream) -> Paths:
+            return self._paths(draw_other_users(self._layout, geometry, own.rng), own)
+
+        paths, weight = self._paths(geometry, stream), torch.from_numpy(geometry.weight)
+        return draw_slots(self.scenario, paths, other_users, weight, stream, bits)
+
+    @property
+    def _layout(self) -> Scenario:
         # Tilting a shadowing that the channel ignores would only add noise to the weights.
         own_shadowing = getattr(self.channel, "own_shadowing", False)
-        layout = replace(scenario, shadowing_db=0.0) if own_shadowing else scenario
-        geometry = draw_geometry(layout, drops, importance, stream.rng)
-        taps = self._checked(self.channel(scenario, geometry, stream), drops)
-        return taps, torch.from_numpy(geometry.weight)
+        return replace(self.scenario, shadowing_db=0.0) if own_shadowing else self.scenario
+
+    def _geometry(self, drops: int, stream: Stream) -> Geometry:
+        check_count("drops", drops)
+        importance = self.importance if getattr(self.channel, "uses_geometry", True) else 0.0
+        return draw_geometry(self._layout, drops, importance, stream.rng)
+
+    def _paths(self, geometry: Geometry, stream: Stream) -> Paths:
+        paths = draw_paths(self.channel, self.scenario, geometry, stream)
+        return paths._replace(taps=self._checked(paths.taps, len(geometry.weight)))
 
     def draw(self, drops: int, stream: Stream) -> Drops:
         """OFDM symbols whose receiver is told the channel."""
-        scenario, (taps, weight) = self.scenario, self._channels(drops, stream)
-        taps = taps[:, :, None]
+        scenario, geometry = self.scenario, self._geometry(drops, stream)
+        taps = self._paths(geometry, stream).taps[:, :, None]
         bins = torch.from_numpy(scenario.data_bins())
         pilots = self._pilots(drops, stream)
 
@@ -116,7 +126,7 @@ class Simulator:
             known_taps = taps + error
         return Drops(
             scenario=scenario,
-            weight=weight,
+            weight=torch.from_numpy(geometry.weight),
             taps=taps,
             known_taps=known_taps,
             pilots=pilots,
@@ -137,7 +147,7 @@ class Simulator:
         data = torch.zeros(s.symbols, s.dft_size, dtype=torch.bool)
         grid[:, :, bins], data[:, bins] = symbols[:, 0], True
         response = ofdm.frequency_response(taps[:, :, 0], s.dft_size)
-        heard = send(s, response, grid, data, s.prefix, stream)
+        heard = send(s, DopplerChannel.still(response), grid, data, s.prefix, stream)
         if s.late_echo_share:
             taps = torch.fft.ifft(heard.response, dim=2)[:, :, None]
         power = ofdm.power(response).sum((2, 4)) + 1e-37
