@@ -150,6 +150,31 @@ def test_shapes_that_do_not_fit_get_pytorchs_error_and_no_stray_read():
             ops.kernels().damp_symbols(*[Message(mean, variance)] * 2, 1.0, 1.0)
 
 
+def test_a_hook_may_pass_its_tensors_on_in_another_layout():
+    class Restacked(ExpectationPropagation):
+        def linear_block(self, channel, from_adc, from_symbols, v):
+            by_antenna = torch.stack(from_adc.mean.unbind(-1)).movedim(0, -1)
+            others = (
+                from_adc._replace(mean=by_antenna),
+                Message(*(m.contiguous() for m in from_symbols)),
+            )
+            return super().linear_block(channel, *others, v)
+
+    assert_near(*on_both_paths(Restacked(3), any_slot(0)), 1e-3)
+
+
+def test_a_hook_that_keeps_a_tensor_between_layers_can_stop_early(monkeypatch):
+    original, kept = layer.MessagePassing.symbol_block, []
+
+    def keeping(self, p, s, v):
+        kept.append(original(self, p, s, v))
+        return kept[-1]._replace(mean=kept[-1].mean + 0 * kept[0].mean)
+
+    monkeypatch.setattr(layer.MessagePassing, "symbol_block", keeping)
+    ua.load("ep", compiled=True, tolerance=0.02)(draw(12).observe(2))
+    assert not kept[-1].mean.is_inference()
+
+
 def on_both_paths(model, given):
     for model.compiled in False, True:
         yield model.eval().requires_grad_(False)(given).signal

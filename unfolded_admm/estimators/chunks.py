@@ -39,9 +39,7 @@ class Chunks:
             self.batch = Slots(given, self._ops, model.channel_estimator, apart)
         else:
             self.batch = Observations(given, self._ops, apart)
-        # Another author's code may not be made for threads, or for inference mode.
-        own_hooks = any(map(callable, vars(model).values()))
-        self._safe = model.thread_safe and model.channel_estimator.thread_safe and not own_hooks
+        self.ours = model.runs_only_our_code()
 
     def each(
         self, job: Callable[[Problem], Part], trust_channel: bool = False, threads: bool = True
@@ -49,7 +47,7 @@ class Chunks:
         """With kernels each chunk has one thread, so that no result depends on their number."""
         if self._ops is REFERENCE:
             return [job(chunk()) for chunk in self.batch.chunks(trust_channel)]
-        count, ours = torch.get_num_threads(), threads and self._safe
+        count, ours = torch.get_num_threads(), threads and self.ours
         run = (torch.inference_mode() if ours else torch.no_grad())(lambda chunk: job(chunk()))
         with torch_threads(1):
             chunks = self.batch.chunks(trust_channel)

@@ -82,6 +82,11 @@ def choose(compiled: bool, like: Tensor, inputs: Iterable[Any] = ()) -> Operatio
     return kernels()
 
 
+def laid_out(ops: Operations, tensor: Tensor) -> Tensor:
+    """[B, S, bins, ...] with the bins side by side in memory for the kernels, or else contiguous."""
+    return tensor.contiguous() if ops is REFERENCE else linear.bins_last(tensor)
+
+
 def working(ops: Operations, tensor: Tensor) -> Tensor:
     """In the precision of the operations: the kernels have single precision alone."""
     if ops is REFERENCE:

@@ -17,7 +17,7 @@ from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
-from unfolded_admm.estimators.ops import REFERENCE, Operations, working
+from unfolded_admm.estimators.ops import REFERENCE, Operations, laid_out, working
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
@@ -51,9 +51,9 @@ class Problem(NamedTuple):
     ops: Operations = REFERENCE
 
     def no_symbols(self) -> Tensor:
-        """Zeros [B, S, D, K], with the bins side by side in memory."""
+        """Zeros [B, S, D, K]."""
         bins, _, users = self.channel.response.shape[-3:]
-        return self.y.new_zeros(*self.y.shape[:2], users, bins).mT
+        return laid_out(self.ops, self.y.new_zeros(*self.y.shape[:2], users, bins).mT)
 
 
 class Result(NamedTuple):
@@ -89,6 +89,7 @@ def problem_of(o: Observation, ops: Operations = REFERENCE, trust_channel: bool 
         )
     noise_power = (o.noise_power.sqrt()[..., None, None] / scale).square().clamp_min(LEAST_NOISE)
     response, pilots = _on_bins(o, by_user)
+    response = response.contiguous() if ops is REFERENCE else response
     channel = Channel(o.data_subcarriers, response, pilots, mismatch, working(ops, noise_power))
     levels, thresholds = (
         working(ops, v[..., None, :] / scale) for v in (o.adc_levels, o.adc_thresholds)

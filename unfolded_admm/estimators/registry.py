@@ -21,6 +21,19 @@ NAMES = (
     "unfolded",
     "unfolded_plain",
 )
+_STEPS = (
+    *(
+        "start",
+        "update",
+        "layer",
+        "step",
+        "values",
+        "link_values",
+        "cell_moments",
+        "symbol_moments",
+    ),
+    *(f"{name}_block" for name in ("adc", "symbol", "distortion", "linear", "link")),
+)
 ESTIMATORS: dict[str, type["Estimator"]] = {}
 
 
@@ -35,14 +48,12 @@ class Estimator(nn.Module):
     architecture: dict[str, Any]
     channel_estimator: ChannelEstimator
     compiled = False
-    thread_safe: ClassVar[bool] = False  # whether chunks may run at once. It is not inherited.
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         if name in NAMES and name in ESTIMATORS:
             raise ValueError(f"name {name!r} is one of the package's estimators. Choose another.")
         cls.registered_as = name or f"class {cls.__name__}"
-        cls.thread_safe = vars(cls).get("thread_safe", name in NAMES)
         ESTIMATORS[cls.registered_as] = cls
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
@@ -77,6 +88,14 @@ class Estimator(nn.Module):
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind.untrained(getattr(self, "layers", 1))
+
+    def runs_only_our_code(self) -> bool:
+        """Another author's may not be made for threads, inference mode or a batch that shrinks."""
+        steps = (
+            getattr(part, name, None) for part in (self, self.channel_estimator) for name in _STEPS
+        )
+        modules = (getattr(step, "__globals__", {}).get("__name__", "") for step in steps if step)
+        return all(module.startswith("unfolded_admm.") for module in modules)
 
     def operations(self, given: Observation | Slot) -> ops.Operations:
         """The table for one call: the kernels if `compiled` is set and the input allows."""

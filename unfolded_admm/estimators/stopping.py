@@ -14,7 +14,10 @@ _LEAST_LEAVING = 0.25  # of a chunk's links; fewer are not worth a copy of the o
 class EarlyStop:
     """A link settles once a layer changes its signal by less than `tolerance` of its size."""
 
-    def __init__(self, result_of: Callable[[Problem, Any], Result], tolerance: float) -> None:
+    def __init__(
+        self, result_of: Callable[[Problem, Any], Result], tolerance: float, shrinks: bool
+    ) -> None:
+        self._shrinks = shrinks
         self._result_of, self._tolerance, self.done = result_of, tolerance, False
         self._before: Tensor | float = 0.0
         self._places = torch.zeros(0)  # of the remaining links in the chunk; -1 once settled
@@ -32,7 +35,7 @@ class EarlyStop:
             return p, s
         self._keep(p, s, settles)
         going = (self._places >= 0).nonzero()[:, 0]
-        if len(going) > (1 - _LEAST_LEAVING) * len(signal):
+        if not self._shrinks or len(going) > (1 - _LEAST_LEAVING) * len(signal):
             return p, s
         self._places = self._places[going]
         p, s, self._before = _links((p, s, signal), going, len(signal), {})

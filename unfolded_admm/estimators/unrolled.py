@@ -56,7 +56,11 @@ class Unrolled(Estimator):
             raise ValueError("decoder must be a function of a Slot's LLRs. Pass both, or neither.")
 
         def solve(whole: Problem) -> tuple[Problem, Result]:
-            p, s, stop = whole, self.start(whole), EarlyStop(self.result, self.tolerance)
+            p, s, stop = (
+                whole,
+                self.start(whole),
+                EarlyStop(self.result, self.tolerance, chunks.ours),
+            )
             for index in range(self.layers):
                 if decoder is not None and index and index % every == 0:
                     whole = p = with_decoded(p, self.result(p, s), decoder)

@@ -55,5 +55,6 @@ def import_modules(names: object) -> None:
             importlib.import_module(name)
         except ImportError as error:
             raise ValueError(
-                f"The module {name} cannot be imported ({error}). Add its folder to PYTHONPATH."
+                f"The module {name} cannot be imported ({error}). Name it without .py, and add its"
+                " folder to PYTHONPATH."
             ) from None

@@ -44,7 +44,8 @@ def read_model(path: Path) -> nn.Module:
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         raise ValueError(
             f"{path} does not describe a model that unfolded-admm {__version__} can build "
-            f"({reason:.200}). Save it again, or upgrade the package."
+            f"({reason:.200}). If it holds a class of your own, give that class the parameters and"
+            " arguments that it had. Otherwise save it again, or upgrade the package."
         ) from None
 
 

@@ -53,6 +53,11 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
         data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
+        if config.get("channel_estimator") is not None and data.slots is None:
+            raise ValueError(
+                "channel_estimator is set, but this training draws no slots, so it would not be "
+                "used. Leave out slots=none, and train model=unfolded."
+            )
         module = EstimatorTraining(estimator, settings, recipe)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:

@@ -37,6 +37,8 @@ def _conditions(
     (links, _, count, antennas, users), symbols = g.shape, mismatch.shape[1]
     fit((links, 1, count, antennas, users), (g,))
     fit((links, 1, 1, antennas), (noises, inputs))
+    if mismatch.shape[0] not in (1, links) or bins.shape[0] != count:
+        raise BufferError
     out, units = grids.new_numbers((links, symbols, 1, 8)), grids.new_numbers((1, 1, 1, antennas))
     for b in range(links):
         noise = input_power = shared = 0.0
@@ -141,7 +143,10 @@ def of_messages(
 
 @kernel
 def for_rare_cases(softness: Numbers, temperature: Numbers, link: Numbers, users: Numbers) -> tuple:
-    softer, hotter = grids.new_numbers(softness.shape), grids.new_numbers(temperature.shape)
+    shape = users.shape[0], users.shape[1], 1, users.shape[2]
+    fit(shape, (temperature,))
+    fit((*shape[:3], 1), (softness,))
+    softer, hotter = grids.new_numbers((*shape[:3], 1)), grids.new_numbers(shape)
     for b, s, k in grids.rows(hotter):
         softer[b, s, 0, 0] = softness[b, s, 0, 0] * math.exp(max(link[b, s, 0, 0] / 2 - 0.3, 0.0))
         hotter[b, s, 0, k] = temperature[b, s, 0, k] * (1 + users[b, s, k, 3])

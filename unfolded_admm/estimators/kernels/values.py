@@ -53,7 +53,7 @@ def _network(
     if (
         link.shape != (links, symbols, 1, link_in.shape[0])
         or users.shape[3] != user_in.shape[0]
-        or index >= logs.shape[0]
+        or not 0 <= index < logs.shape[0]
     ):
         raise BufferError
     out = [

@@ -31,20 +31,21 @@ class ChannelEstimator(nn.Module):
     """Subclass it as `class Mine(ChannelEstimator, name="mine")`, and give `start` and `update`.
 
     `UnfoldedADMM(channel="mine")` then uses it, and trains and stores its parameters. Keep what
-    it remembers of a slot in the estimate's `state`, and not on the object.
+    it remembers of a slot in the estimate's `state`, and not on the object. Without `name`, it
+    goes by its class's name.
 
     Args:
-        layers: the model's depth. `truncated` cuts a parameter to the size that it has there.
+        layers: the model's depth. `model.truncated` keeps the first entries of a parameter whose
+            size follows it.
     """
 
     name: ClassVar[str]
-    thread_safe: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         if name == DEFAULT and name in CHANNEL_ESTIMATORS:
             raise ValueError(f"name {name!r} is the package's channel estimator. Choose another.")
-        cls.name, cls.thread_safe = name or cls.__name__, vars(cls).get("thread_safe", False)
+        cls.name = name or cls.__name__
         CHANNEL_ESTIMATORS[cls.name] = cls
 
     def __init__(self, layers: int) -> None:
@@ -56,7 +57,7 @@ class ChannelEstimator(nn.Module):
         return cls(layers)
 
     def start(self, given: Given, received: Received, old: ChannelEstimate) -> ChannelEstimate:
-        """From the pilots. It is called in several rounds, in turn with the phases and the noise.
+        """From the pilots. It is called in several rounds, alternating with the phases and noise.
 
         In the first round `old` is all zeros, and has no `state`.
         """
@@ -71,7 +72,9 @@ class ChannelEstimator(nn.Module):
 
 def channel_estimator_named(name: object) -> type[ChannelEstimator]:
     name = DEFAULT if name is None else name
-    if not isinstance(name, str) or name not in CHANNEL_ESTIMATORS:
+    if not isinstance(name, str):
+        raise ValueError(f"The channel estimator is {name!r:.80}. Pass its name, as text.")
+    if name not in CHANNEL_ESTIMATORS:
         raise ValueError(
             f"The channel estimator {name!r:.80} is unknown. Choose from "
             f"{', '.join(CHANNEL_ESTIMATORS)}, or first import the module that gives it this "

@@ -31,8 +31,6 @@ class _Equations(NamedTuple):
 class JointTaps(ChannelEstimator, name="joint"):
     """Expectation maximisation of the taps and their power delay profile, refined by paths."""
 
-    thread_safe = True
-
     def __init__(self, layers: int) -> None:
         super().__init__(layers)
         self.network: paths.PathNetwork | None = paths.PathNetwork()

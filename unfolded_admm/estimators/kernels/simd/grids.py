@@ -58,6 +58,8 @@ class Grid(types.Type):
         value, axis = value.detach().resolve_conj().resolve_neg(), 2 - self.ndim
         if self.kind == NUMBERS or value.ndim < -axis:
             return value
+        if self.kind != PAIRS and value.stride(axis) == 1:
+            return value  # and no copy, since a kernel may write into it
         source, target = (axis - 1, -2) if self.kind == PAIRS else (axis, -1)
         return value.movedim(source, target).contiguous().movedim(target, source)
 
@@ -169,7 +171,8 @@ def fit(_: Any, shape: Any, grids: Any) -> Any:
     """Decline unless all the `grids` broadcast to `shape`. Lanes have its L, and numbers L = 1."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        wanted, good = cgutils.unpack_tuple(builder, values[0]), cgutils.true_bit
+        wanted = cgutils.unpack_tuple(builder, values[0])
+        good = builder.icmp_signed(">", wanted[2], _WORD(0))
         for grid, value in zip(grids, cgutils.unpack_tuple(builder, values[1]), strict=True):
             sizes = cgutils.unpack_tuple(builder, context.make_helper(builder, grid, value).shape)
             for axis, (size, full) in enumerate(zip(sizes, wanted, strict=True)):

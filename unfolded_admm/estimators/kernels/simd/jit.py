@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
@@ -14,6 +15,7 @@ import numba.extending
 _SOURCES = sorted(Path(__file__).parents[2].glob("*/**/*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILING = threading.Lock()
 
 # Builds LLVM's code by hand. Callers leave out the first argument, which Numba's stubs do not know.
 intrinsic: Any = numba.extending.intrinsic
@@ -21,7 +23,7 @@ intrinsic: Any = numba.extending.intrinsic
 
 def cached(compiler: Any, function: Callable[..., Any], signature: Any, **options: Any) -> Any:
     """The code is kept beside the package, or else in the user's cache."""
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
     try:
         return compiler(signature, cache=True, **options)(function)
     except RuntimeError:  # neither place can be written
@@ -39,7 +41,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     @cache
     def compiled() -> Any:
-        return cached(numba.njit, function, [kinds], nogil=True, **_OPTIONS).get_overload(kinds)
+        with _COMPILING:  # a second thread then finds the code on disk
+            return cached(numba.njit, function, [kinds], nogil=True, **_OPTIONS).get_overload(kinds)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
