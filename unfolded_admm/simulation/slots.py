@@ -97,7 +97,11 @@ class SlotDrops:
 
     def _slot(self, adc_bits: int | None, **fields: Any) -> Slot:
         s = self.scenario
-        frame = {"pilots": self.pilots, "data": self.data, "constellation": s.constellation}
+        frame: dict[str, Any] = {
+            "pilots": self.pilots,
+            "data": self.data,
+            "constellation": s.constellation,
+        }
         adc = gaussian_quantiser(s.adc_kind, s.adc_bits if adc_bits is None else adc_bits)
         power = self.input_power if s.own_gain_controls else self.input_power.mean(-1, True)
         deviation = (power / 2).sqrt()[:, :, None, None]
