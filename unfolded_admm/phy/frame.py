@@ -10,8 +10,8 @@ from torch import Tensor
 
 from unfolded_admm.phy import checks, ofdm
 from unfolded_admm.phy.constellations import Told, constellations_of
+from unfolded_admm.phy.pilot_error import PilotError
 
-_CHECK_SNR = 1e4  # of a pilot; high, so that only what the pattern hides stays unknown
 SUREST = 50.0  # a prior LLR; larger ones would swallow the samples' word in float32
 _MOST_UNKNOWN = 0.1  # of a user's channel power
 
@@ -126,21 +126,28 @@ def checked_prior(value: Any, frame: Frame, batch: torch.Size, dtype: torch.dtyp
 
 def check_pilots(frame: Frame) -> None:
     """Refuse a user without pilots, and warn of pilots that leave much of a channel unknown."""
-    pilots = frame.pilots.detach().to(torch.complex128)
+    pilots = frame.pilots.detach().resolve_conj()
+    peaks = torch.view_as_real(pilots).flatten(-3).abs().amax(-1).reshape(-1, pilots.shape[-3])
+    sounded = peaks.any(0)
+    sounded[0] |= ~sounded.any()  # an empty axis would have no largest value
+    pilots = pilots[..., sounded, :, :].to(torch.complex128)
     energy = ofdm.power(pilots).amax((-3, -2))
     if len(silent := ((energy == 0) & frame.allocation.any(0).any(0)).nonzero()):
         raise ValueError(
             f"pilots is zero everywhere for user {silent[0, -1].item()}, whose channel therefore "
             "cannot be estimated. Give that user pilots, or leave its column out, or pass response."
         )
-    pilots = pilots / energy.sqrt().clamp_min(1e-300)[..., None, None, :]
-    own = frame.allocation.any(0).mT
-    alone = _unknown_share(pilots.movedim(-1, -3)[..., None], own[:, None], frame)[..., 0]
+    pilots = pilots * energy.clamp_min(1e-300).rsqrt()[..., None, None, :]
+    taps = math.floor(frame.delays[1] - frame.delays[0]) + 1
+    error = PilotError(pilots, frame.allocation.any(0).mT, taps)
+    if error.surely_below(_MOST_UNKNOWN):
+        return
+    alone = error.alone()
     if (alone > _MOST_UNKNOWN).any():
         shares, cause = alone, f"cannot tell the delays {frame.delays} apart"
         cure = "Narrow delays to where the channel lies, or send pilots on more bins."
     else:
-        shares, cause = _unknown_share(pilots, own, frame), "cannot tell the users apart"
+        shares, cause = error.together(), "cannot tell the users apart"
         cure = "Give each user its own sequence, bins or symbols, or narrow delays."
     worst = shares.reshape(-1, shares.shape[-1]).amax(0)
     if users := (worst > _MOST_UNKNOWN).nonzero()[:, 0].tolist():
@@ -150,23 +157,3 @@ def check_pilots(frame: Frame) -> None:
             PilotWarning,
             stacklevel=3,
         )
-
-
-def _unknown_share(pilots: Tensor, own: Tensor, frame: Frame) -> Tensor:
-    """The LMMSE error [..., K] on the bins `own` [..., K, M], for equally strong taps."""
-    users, count = pilots.shape[-1], math.floor(frame.delays[1] - frame.delays[0]) + 1
-    index = torch.arange(count, device=pilots.device)
-    lags = index[:, None] - index
-    products = torch.einsum("...smk,...sml->...klm", pilots.conj(), pilots)
-    by_lag = torch.fft.ifft(products, norm="forward") * (_CHECK_SNR / count)
-    user = torch.arange(users, device=pilots.device)
-    gram = (
-        by_lag[..., user[:, None, None, None], user[:, None], lags[:, None]]
-        .flatten(-2)
-        .flatten(-3, -2)
-    )
-    gram.diagonal(0, -2, -1).add_(1)
-    error = torch.linalg.inv(gram)
-    error = error.unflatten(-1, (users, count)).unflatten(-3, (users, count)).diagonal(0, -4, -2)
-    overlap = torch.fft.fft(own.double() / own.sum(-1, keepdim=True).clamp_min(1))[..., lags]
-    return (error * overlap.movedim(-3, -1)).sum((-3, -2)).real / count
