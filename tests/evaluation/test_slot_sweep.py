@@ -3,7 +3,8 @@ import torch
 
 import unfolded_admm as ua
 from unfolded_admm import cli, metrics
-from unfolded_admm.configuration import compose, simulator_from
+from unfolded_admm.configuration import compose, instantiate, simulator_from
+from unfolded_admm.evaluation.study import Block, Setting
 from unfolded_admm.evaluation.table import read_results
 from unfolded_admm.simulation import Stream
 
@@ -76,3 +77,31 @@ def test_a_network_of_slots_has_the_errors_of_its_packets(tmp_path):
         wrong.append((drops.on_data(llr[None, None]) > 0) != drops.bits[drop])
     assert row["ber"] == pytest.approx(torch.stack(wrong).double().mean().item(), abs=2e-3)
     assert row["bits_per_sample"] == pytest.approx(8 * len(packets[0]) / (2 * 4 * 64 * 4), 1e-4)
+
+
+SMALL_CELL = ["drops=2", "scenario.dft_size=128", "scenario.data_subcarriers=96"]
+SMALL_CELL += ["scenario.users=2", "scenario.antennas=4", "study.estimators.ep=null"]
+
+
+def test_perfect_csi_knows_the_interferers_and_counts_the_users_alone(tmp_path, capsys):
+    small = ["experiment=interference", *SMALL_CELL, "scenario.speed_kmh=0"]
+    small += ["study.vary.interferer_power_db=[0]"]
+    cli.main(["evaluate", *small, f"output_dir={tmp_path}"])
+    rows = {row["estimator"]: row for row in read_results(tmp_path / "results.csv")}
+    drops = simulator_from(compose("evaluate", small)).draw_slots(2, Stream.of("test", 0, 0))
+    llr = drops.on_data(ua.load("unfolded")(drops.told()).llr)[..., :2, :]
+    ber = ((llr > 0) != drops.bits).double().mean().item()
+    assert rows["true_channel"]["ber"] == pytest.approx(ber, abs=1e-3)
+    assert rows["lmmse"]["over_true_channel"] == pytest.approx(rows["lmmse"]["ber"] / ber, 0.02)
+    assert rows["lmmse"]["over_true_channel"] > 1
+    assert "Bit errors over those of true_channel" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("name", "figures"), [("mobility", 2), ("cell", 3)])
+def test_the_cells_experiments_draw_one_panel_a_figure(name, figures):
+    quick = ["study.estimators.unfolded=null", "study.true_channel=lmmse"]
+    config = compose("evaluate", [f"experiment={name}", *SMALL_CELL, *quick])
+    study = instantiate(config.study, setting=Setting(simulator_from(config)))
+    report = study.report([study.measure(Block("validation", 0, 0, 2))])
+    assert [len(figure.axes) for figure in report.figures.values()] == [1] * figures
+    assert all(0 <= row["ber"] < 0.6 for row in report.rows)

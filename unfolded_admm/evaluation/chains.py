@@ -131,7 +131,7 @@ class SlotErrors:
             untold = self.drops.observe(bits)
             for name, estimator in self._chains.estimators.items():
                 point = Point(name, self.drops.scenario.constellation, bits, case=self._case.label)
-                slot = self.drops.observe(bits, True) if name == TRUE_CHANNEL else untold
+                slot = self.drops.told(bits) if name == TRUE_CHANNEL else untold
                 estimate = estimator(slot)
                 if not isinstance(estimate, SlotEstimate):
                     raise ValueError(f"On a slot, the estimator {name} must return a SlotEstimate.")
@@ -164,6 +164,7 @@ class SlotErrors:
                 yield self._counted(network, llr[:, None])._replace(rate=rate)
 
     def _counted(self, point: Point, llr: Tensor) -> Measured:
+        llr = llr[..., : self.drops.scenario.users, :]  # perfect CSI adds the interferers as users
         measured = _counted(point, self.drops.on_data(llr), self.drops.bits)
         if self._ldpc is None:
             return measured

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from unfolded_admm.evaluation import style
-from unfolded_admm.evaluation.points import Filter, checked_filter
+from unfolded_admm.evaluation.points import Chain, Filter, checked_filter
 from unfolded_admm.evaluation.tally import Tally
 
 _AXES = {
@@ -30,6 +30,9 @@ _FIELDS = {
     "users": "Users",
     "antennas": "Antennas",
     "channel_error_db": "Channel error (dB)",
+    "speed_kmh": "Speed of the users (km/h)",
+    "interferers": "Interferers",
+    "interferer_power_db": "Power of an interferer over a user's (dB)",
 }
 _CODECS = {
     "lloyd_max": "Lloyd–Max",
@@ -52,11 +55,16 @@ class Plot:
     x: str = "adc_bits"
     where: Filter = field(default_factory=dict)
     above: str | None = None  # a baseline: plot the paired difference from it
-    y: str = "nmse"  # or one of `_RATES`
+    y: str = "nmse"  # or one of `_RATES`, or the column of a ratio of bit errors
 
     @classmethod
     def from_config(
-        cls, name: str, keys: Any, varied: Sequence[str], baselines: Sequence[str]
+        cls,
+        name: str,
+        keys: Any,
+        varied: Sequence[str],
+        baselines: Sequence[str],
+        over: Sequence[Chain] = (),
     ) -> "Plot":
         key = f"study.figures.{name}"
         if not isinstance(keys, Mapping) or not set(keys) <= {
@@ -76,10 +84,11 @@ class Plot:
             keys.get("above"),
             keys.get("y", cls.y),
         )
-        if plot.y != "nmse" and (plot.y not in _RATES or plot.above or plot.x in ("drop", "case")):
+        rates = [*_RATES, *(f"over_{chain}" for chain in over)]
+        if plot.y != "nmse" and (plot.y not in rates or plot.above or plot.x == "drop"):
             raise ValueError(
-                f"{key}.y is {plot.y!r}. Choose nmse, or else ber or bler against a number "
-                "and without above."
+                f"{key}.y is {plot.y!r}. Choose nmse, or else one of {', '.join(rates)}, "
+                "without above and with an x other than drop."
             )
         if plot.x not in (axes := [*_AXES, *varied]):
             raise ValueError(f"{key}.x is {plot.x!r}. Choose from {', '.join(axes)}.")
@@ -109,13 +118,18 @@ class Plot:
         # A case that brings its own constellation still belongs beside the other cases.
         pairs = {(tally.point.case, tally.point.constellation) for tally in tallies}
         by_constellation = self.x != "case" or len(pairs) > len(dict(pairs))
-        panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation))
+        # So does one that brings its own ADC.
+        adcs = {(tally.point.case, tally.point.adc_bits) for tally in tallies}
+        own_adcs = len(adcs) == len(dict(adcs)) and len(set(dict(adcs).values())) > 1
+        by_adc = self.x != "adc_bits" and not (self.x == "case" and own_adcs)
+        panels = _grouped(tallies, lambda tally: self._title(tally, by_constellation, by_adc))
         columns = len(panels) if len(panels) < 4 else 2 + (len(panels) > 4)
         if self.y != "nmse" and len(apart := self._uncrowded(panels, names)) > len(panels):
             panels, columns = apart, min(math.ceil(len(apart) / len(panels)), 4)
         rows = math.ceil(len(panels) / columns)
         one_case = len({tally.point.case for tally in tallies}) == 1
-        figure, grid = style.new_figure(columns, rows, share_y=self.y == "nmse" or one_case)
+        share_y = self.y == "nmse" or self.x == "case" or one_case
+        figure, grid = style.new_figure(columns, rows, share_y=share_y)
         # The paper's fronthauls come first, so that they keep their line styles in every figure.
         rank = {"none": 0, "lloyd_max": 1}
         ranked = sorted(tallies, key=lambda tally: rank.get(tally.point.fronthaul, 2))
@@ -125,19 +139,27 @@ class Plot:
             axes = grid[index]
             curves = _grouped(members, lambda t: (t.point.estimator, self._link(t)))
             for (name, link), curve in curves.items():
-                self._curve(axes, curve, style.look(name, names), styles[link])
+                self._curve(axes, curve, self._look(name, names), styles[link])
             self._label(axes, title, first_column=index % columns == 0)
         for unused in grid[len(panels) :]:
             unused.remove()
         if self.x == "case":
             grid[0].invert_yaxis()
+            if columns == 1:  # the cases' names would take most of the only panel's width
+                longest = max(len(tally.point.case) for tally in tallies)
+                figure.set_figwidth(figure.get_figwidth() + 0.06 * min(longest, 60))
         shown = dict.fromkeys(tally.point.estimator for tally in tallies)
-        entries = [style.legend_entry(style.look(name, names)) for name in shown]
+        entries = [style.legend_entry(self._look(name, names)) for name in shown]
         if links != ["Unlimited fronthaul"]:
             entries += [style.style_entry(link, styles[link]) for link in links]
         style.add_legend(figure, entries, columns=2 * columns)
         figure.set_figheight(figure.get_figheight() + 0.15 * (len(entries) / (2 * columns) - 2))
         return figure
+
+    def _look(self, name: str, names: list[str]) -> style.Look:
+        """No line joins the cases, so among them every estimator needs a marker."""
+        look = style.look(name, names)
+        return look._replace(marker=look.marker or "|") if self.x == "case" else look
 
     def _uncrowded(
         self, panels: dict[str, list[Tally]], names: list[str]
@@ -178,8 +200,9 @@ class Plot:
     def _ordinate(self, tally: Tally) -> tuple[float, float, float]:
         if self.y != "nmse":
             value, low, high = tally.rates[self.y].interval()
+            high = min(high, 1) if self.y in _RATES else high
             # A log scale has no place for none.
-            return (value, low, min(high, 1)) if value else (math.nan,) * 3
+            return (value, low, high) if 0 < value < math.inf else (math.nan,) * 3
         if self.above is None:
             return tally.nmse.interval().in_db()
         gain = tally.gains[self.above].interval().in_db()
@@ -190,9 +213,9 @@ class Plot:
         if self.above is not None:
             nmse = f"NMSE relative to {style.look(self.above).label} (dB)"
         if self.y != "nmse":
-            nmse = _RATES[self.y]
-            if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
-                axes.set_yscale("log")
+            reference = self.y.removeprefix("over_").replace("true_channel", "perfect CSI")
+            nmse = _RATES.get(self.y, f"Bit errors relative to {style.literal(reference)}")
+            self._scale_rates(axes)
         across, up = {**_AXES, **_FIELDS}.get(self.x, self.x), nmse
         if self.x == "case":
             across, up = nmse, ""
@@ -200,13 +223,24 @@ class Plot:
             up = "Share of drops at or below"
         axes.set(title=title, xlabel=across, ylabel=up if first_column else "")
 
-    def _title(self, tally: Tally, by_constellation: bool) -> str:
+    def _scale_rates(self, axes: Axes) -> None:
+        """A log scale, if there are errors to show."""
+        across = self.x == "case"
+        drawn = (line.get_xdata() if across else line.get_ydata() for line in axes.lines)
+        values = np.concatenate([np.asarray(part, float) for part in drawn])
+        if not len(values := values[np.isfinite(values)]):
+            return
+        (axes.set_xscale if across else axes.set_yscale)("log")
+        if self.y not in _RATES:
+            _scale_ratios(axes, values, across)
+
+    def _title(self, tally: Tally, by_constellation: bool, by_adc: bool) -> str:
         point, parts = tally.point, []
         if self.x != "case" and self.x not in tally.columns:
             parts.append(style.literal(point.case))
         if by_constellation:
             parts.append(re.sub(r"(\d+)", r"\1-", point.constellation.upper()))
-        if self.x != "adc_bits":
+        if by_adc:
             parts.append(f"{point.adc_bits}-bit ADC")
         if point.detector:
             parts += [f"{point.aps} APs"] * (self.x != "aps") + [
@@ -229,6 +263,17 @@ class Plot:
         if self.x not in _BY_RATE and len(set(styles.values())) == len(links):
             return styles
         return {link: style.LINE_STYLES[i % len(style.LINE_STYLES)] for i, link in enumerate(links)}
+
+
+def _scale_ratios(axes: Axes, ratios: np.ndarray, across: bool) -> None:
+    """Plain numbers and a line at 1. The ratios set the limits, since an interval may be huge."""
+    (axes.axvline if across else axes.axhline)(1, color="black", linewidth=0.8, zorder=1)
+    low, high = min(ratios.min(), 1) / 1.5, max(ratios.max(), 1) * 1.5
+    (axes.set_xlim if across else axes.set_ylim)(low, high)
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 20 * low else (1, 3)
+    axis = axes.xaxis if across else axes.yaxis
+    axis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
+    axis.set_major_formatter("{x:g}")
 
 
 def _grouped(tallies: Iterable[Tally], key: Callable[[Tally], Any]) -> dict[Any, list[Tally]]:

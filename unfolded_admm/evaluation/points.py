@@ -90,7 +90,8 @@ def swept_values(key: str, values: Any, field: str, scenario: Scenario) -> list[
     """The distinct, valid values of a scenario field; the scenario's own if none are given."""
     if values is None:
         return [getattr(scenario, field)]
-    if getattr(scenario, field) != getattr(Scenario, field):
+    defaults = [getattr(kind, field) for kind in (Scenario, type(scenario)) if hasattr(kind, field)]
+    if getattr(scenario, field) not in defaults:
         raise ValueError(f"This experiment sweeps scenario.{field}. Set {key}=[...] instead.")
     if not as_list(values):
         raise ValueError(f"{key} is empty. Give at least one value.")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from unfolded_admm.evaluation.bounds import NAMES as BOUNDS
+from unfolded_admm.evaluation.points import Chain
 from unfolded_admm.evaluation.statistics import Ratio
 from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.evaluation.tally import Tally
@@ -12,7 +13,9 @@ from unfolded_admm.evaluation.tally import Tally
 _PEERS = ("benchmark", "lmmse", "classical", "classical_tuned", "ep", "true_channel", *BOUNDS)
 
 
-def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
+def summarise(
+    tallies: Sequence[Tally], baselines: Sequence[str], over: Sequence[Chain] = ()
+) -> str:
     """The NMSE, then the gains over each baseline. Peers show with unlimited fronthaul alone."""
     outputs = [tally for tally in tallies if not tally.point.layer]
     rates = [
@@ -31,6 +34,11 @@ def summarise(tallies: Sequence[Tally], baselines: Sequence[str]) -> str:
                 _by_adc_bits(f"Paired gain over {name} in dB", ours, partial(_gain, name), name)
             )
     parts += rates
+    for chain in over:
+        column = f"over_{chain}"
+        if others := [t for t in outputs if column in t.rates and chain.beside(t.point) != t.point]:
+            title = f"Bit errors over those of {chain}"
+            parts.append(_by_adc_bits(title, others, partial(_factor, column)))
     parts.append(f"Non-finite outputs: {sum(tally.per_drop.non_finite for tally in outputs)}")
     return "\n\n".join(parts)
 
@@ -75,6 +83,10 @@ def _gain(baseline: str, tally: Tally) -> str:
 
 def _per_cent(name: str, tally: Tally) -> str:
     return f"{100 * tally.rates[name].interval().value:.3g}"
+
+
+def _factor(name: str, tally: Tally) -> str:
+    return f"{tally.rates[name].interval().value:.2f}"
 
 
 def _in_db(ratio: Ratio) -> str:

@@ -59,9 +59,10 @@ class NmseSweep:
         trace: a filter for the points to measure after each layer; `{}` for all.
         figures: file name to `{x, y, where, above, separate}`. `x` is `adc_bits`, `layer`,
             `bits_per_sample`, `fronthaul_bits`, `aps`, `case`, `drop` or the varied field. `y` may
-            be `ber` or `bler`. `above` plots the difference from a baseline, and `separate` writes
-            one file a constellation.
-        true_channel: on slots, an estimator to measure again, told the channel.
+            be `ber`, `bler`, or a ratio's column such as `over_true_channel`. `above` plots the
+            difference from a baseline, and `separate` writes one file a constellation.
+        true_channel: on slots, an estimator to measure again with perfect CSI, which includes the
+            interferers' channels.
         detectors: of `lmmse` and `ep`. They count a central unit's errors, in place of the NMSE.
         aps: sizes of the network. A smaller one is the first access points of the largest.
         over: chains to give ratios of errors over, each `[estimator, fronthaul, bits]` or
@@ -172,7 +173,7 @@ class NmseSweep:
         self.baselines = [name for name in points.as_list(baselines) if name in self.estimators]
         self.over = self._checked_chains("study.over", over)
         self.plots = [
-            Plot.from_config(name, keys, list(vary or {}), self.baselines)
+            Plot.from_config(name, keys, list(vary or {}), self.baselines, self.over)
             for name, keys in (figures or {}).items()
             if keys is not None
         ]
@@ -227,7 +228,7 @@ class NmseSweep:
         return Report(
             [tally.row() for tally in tallies if not tally.point.layer],
             figures,
-            summarise(tallies, self.baselines),
+            summarise(tallies, self.baselines, self.over),
             {"layers": layers} if layers else {},
         )
 
