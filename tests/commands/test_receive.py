@@ -1,17 +1,21 @@
 """`unfolded-admm estimate` on slots and on streams."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import sigmf
+import torch
 
 import unfolded_admm as ua
 from examples.over_the_air import DATA, PILOTS, STARTS
 from tests.estimators.bursts import Burst, distance_db, modulate
 from unfolded_admm.captures import bursts
-from unfolded_admm.commands import estimate
+from unfolded_admm.captures.options import CaptureOptions
+from unfolded_admm.captures.slots import SavedSlots
+from unfolded_admm.commands import estimate, receive
 
 FRAME = Path(__file__).parents[2] / "examples" / "ieee80211a_grid.yaml"
 LENGTH = STARTS[-1] + 64
@@ -66,7 +70,10 @@ def test_a_saved_slot_gives_every_field_of_the_estimate(capsys):
     burst = Burst(offset=0.1, snr_db=12, adc_bits=3)
     np.savez("in.npz", **burst.arguments)
     result, direct = run("in.npz", "ep"), ua.load("ep", compiled=True)(ua.Slot(**burst.arguments))
-    fields = {k: v for k, v in vars(direct).items() if k != "evidence"}
+    left_out = "evidence", "response_terms", "response_weights"
+    fields = {k: v for k, v in vars(direct).items() if k not in left_out and v is not None}
+    fields["response_by_symbol"] = direct.response_by_symbol
+    assert not set(left_out) & set(result)
     fields |= {f"evidence_{k}": v for k, v in direct.evidence._asdict().items()}
     for name, value in fields.items():
         np.testing.assert_array_equal(result[name], value, name)
@@ -85,6 +92,60 @@ def test_a_slot_as_matlab_saves_it_gives_the_same(antennas, users):
     saved = {k: np.squeeze(v) for k, v in a.items()} | {"prefix": 16.0, "constellation": "QPSK"}
     scipy.io.savemat("in.mat", {"slot": saved}, oned_as="column")
     np.testing.assert_equal(run("in.mat"), run("in.npz"))
+
+
+def run_with(monkeypatch, line, **fields):
+    """Run the command with an estimator whose estimate has `fields`."""
+    lmmse = ua.load("lmmse")
+    monkeypatch.setattr(estimate, "load", lambda *_, **__: lambda s: replace(lmmse(s), **fields))
+    np.savez("in.npz", **Burst().arguments)
+    return run(line)
+
+
+def test_interference_and_the_channels_change_are_reported_and_drawn(monkeypatch, capsys):
+    used = Burst().data.any(0) | Burst().arguments["pilots"].any((0, 2))
+    weights = torch.ones(12, 1, 2, dtype=torch.complex64)
+    weights[:, 0, 1] = torch.linspace(1, 1.5, 12)
+    result = run_with(
+        monkeypatch,
+        "in.npz --plot figure.svg",
+        noise_power=torch.full((4,), 0.1),
+        interference_power=torch.from_numpy(~used)[:, None] * torch.ones(4),
+        response_terms=torch.ones(1, 64, 4, 2, dtype=torch.complex64),
+        response_weights=weights,
+    )
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[2].endswith("channel change 0.0%")
+    assert lines[3].endswith("channel change 25.0%")
+    assert lines[4].endswith("none on used bins, +10.0 dB on other bins")
+    np.testing.assert_allclose(result["response_by_symbol"][:, 5, 2], weights[:, 0])
+    assert result["interference_power"].shape == (64, 4)
+    drawn = Path("figure.svg").read_text()
+    assert "Interference" in drawn
+    assert "User 1: change" in drawn
+
+
+def test_an_estimate_without_interference_has_none_in_the_output(monkeypatch, capsys):
+    result = run_with(monkeypatch, "in.npz --plot figure.svg", interference_power=None)
+    assert "interference_power" not in result
+    assert "interference" not in capsys.readouterr().out
+
+
+def test_a_response_by_symbol_that_is_too_large_is_left_out_with_a_warning(monkeypatch, capsys):
+    monkeypatch.setattr(receive, "MAX_BYTES", 1000)
+    assert "response_by_symbol" not in run_with(monkeypatch, "in.npz")
+    assert "leaves it out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("antennas", "users"), [(1, 1), (3, 1), (3, 2)])
+def test_a_saved_slot_may_tell_the_response_by_symbol(antennas, users):
+    burst = Burst(antennas=antennas, users=users)
+    by_symbol = np.stack([burst.response] * 12)
+    saved = burst.arguments | {"response_by_symbol": by_symbol.squeeze()}
+    scipy.io.savemat("in.mat", saved)
+    slot = SavedSlots.read(Path("in.mat"), CaptureOptions()).batch
+    assert distance_db(slot.response_by_symbol.numpy(), by_symbol) < -100
+    assert run("in.mat")["response_by_symbol"].shape == by_symbol.shape
 
 
 def test_a_batch_with_prefixes_codes_or_no_levels_gives_the_same():

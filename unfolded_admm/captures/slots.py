@@ -21,7 +21,7 @@ from unfolded_admm.storage.arrays.reading import read_arrays, variable_names
 
 _OF_FRAME = ("pilots", "data", "prefix", "constellation", "starts", "delays")
 _OF_RECEIVER = ("adc_levels", "adc_thresholds", "noise_power")
-_OF_SLOT = ("input_power", "response", "taps")
+_OF_SLOT = ("input_power", "response", "taps", "response_by_symbol")
 _MOST_COARSE_VALUES = 16  # samples with more, and no full set of levels, have full resolution
 
 
@@ -135,6 +135,8 @@ def _arguments(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any
     for name in "response", "taps":
         if name in a and a[name].ndim == 2:
             a[name] = a[name][..., None]
+    if "response_by_symbol" in a and (dropped := 4 - a["response_by_symbol"].ndim) in (1, 2):
+        a["response_by_symbol"] = a["response_by_symbol"][(..., *[None] * dropped)]
     if (prefix := np.asarray(a["prefix"])).size == 1 and prefix.dtype.kind in "iuf":
         a["prefix"] = int(prefix.item()) if float(prefix.item()).is_integer() else prefix.item()
     for name in "starts", "delays", "adc_levels", "adc_thresholds":

@@ -33,7 +33,7 @@ _ONLY_FOR_OBSERVATIONS = ("index_base", "batch_axes", "antennas", "users")
 class _Outcome(NamedTuple):
     arrays: dict[str, np.ndarray]
     format: str  # of the input
-    picture: Callable[[], tuple[np.ndarray, np.ndarray]]  # the arguments of `picture.draw`
+    picture: Callable[[], dict[str, Any]]  # the arguments of `picture.draw`
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -63,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
         if plot:
             from unfolded_admm.commands import picture  # matplotlib takes a while to load
 
-            picture.draw(plot, *outcome.picture())
+            picture.draw(plot, **outcome.picture())
             print(f"Drew {plot}")
 
 
@@ -81,10 +81,17 @@ def _on_slots(arguments: argparse.Namespace, options: CaptureOptions, estimator:
         slots = SavedSlots.read(arguments.capture, options)
     arrays = receive(slots, estimator, not arguments.no_check)
 
-    def picture() -> tuple[np.ndarray, np.ndarray]:
+    def picture() -> dict[str, Any]:
         first, frame = (0,) * len(slots.shape), next(iter(slots)).frame
         used = (frame.allocation | (frame.pilots != 0)).any(0).numpy()
-        return arrays["symbols"][first], arrays["response"][first] * used[:, None]
+        interference = arrays.get("interference_to_noise")
+        return {
+            "symbols": arrays["symbols"][first],
+            "response": arrays["response"][first] * used[:, None],
+            "change": arrays["channel_change"][first],
+            "interference": None if interference is None else interference[first],
+            "used": used.any(-1),
+        }
 
     return _Outcome(arrays, slots.format, picture)
 
@@ -111,7 +118,9 @@ def _on_observations(
     arrays = results
     if capture.batch_last:
         arrays = {name: np.moveaxis(a, (-2, -1), (0, 1)) for name, a in results.items()}
-    return _Outcome(arrays, capture.format, lambda: (results["symbols"], response))
+    return _Outcome(
+        arrays, capture.format, lambda: {"symbols": results["symbols"], "response": response}
+    )
 
 
 @torch.no_grad()
@@ -176,7 +185,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="BITS",
         help="simulate a coarser ADC behind a recording of full resolution",
     )
-    add("--plot", type=Path, metavar="FIGURE", help="draw constellations and channels into a .png")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FIGURE",
+        help="draw constellations, channels and interference into a .png",
+    )
     add(
         "--compiled",
         action=argparse.BooleanOptionalAction,

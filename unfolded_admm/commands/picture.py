@@ -1,35 +1,97 @@
-"""The figure of `unfolded-admm estimate --plot`: each user's symbols above its channel."""
+"""The figure of `unfolded-admm estimate --plot`: each user's symbols above its channel.
+
+A slot gets further rows, for the channels' change and the interference.
+"""
 
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from unfolded_admm.evaluation import style
 from unfolded_admm.storage.atomic import atomic_path
 
 _MOST_USERS, _MOST_POINTS = 8, 5000
+_FLOOR_DB = -10.0  # where the axis of the interference starts
 
 
-def draw(path: Path, symbols: np.ndarray, response: np.ndarray) -> None:
-    """`symbols` is [..., K], and zero without data. `response` is [M, N, K], with DC first."""
-    bins, antennas, users = response.shape
-    shown = min(users, _MOST_USERS)
-    figure, panels = style.new_figure(columns=shown, rows=2, share_y=False)
-    for user, (above, below) in enumerate(zip(panels[:shown], panels[shown:], strict=True)):
-        x = symbols[..., user][symbols[..., user] != 0]
-        x = x[:: len(x) // _MOST_POINTS + 1]
-        edge = 1.2 * abs(np.r_[x.real, x.imag, 1]).max()
-        above.plot(x.real, x.imag, ".", color=style.look("unfolded").colour, markersize=2)
-        above.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect=1)
-        above.set(title=f"User {user}: soft symbols", xlabel="In-phase", ylabel="Quadrature")
+def draw(
+    path: Path,
+    symbols: np.ndarray,
+    response: np.ndarray,
+    change: np.ndarray | None = None,
+    interference: np.ndarray | None = None,
+    used: np.ndarray | None = None,
+) -> None:
+    """Write the figure. Bins have DC first.
 
-        gain = np.fft.fftshift(abs(response[..., user]), 0)
-        gain_db = 20 * np.log10(np.where(gain > 0, gain, np.nan))
-        lines = below.plot(np.arange(bins) - bins // 2, gain_db, linewidth=0.9)
-        below.set(title=f"User {user}: channel", xlabel="Subcarrier", ylabel="Gain, dB")
+    Args:
+        symbols: [..., K], zero without data.
+        response: [M, N, K].
+        change: [S, K], the channels' change since the first symbol, as a share of their power.
+        interference: [M], its power over the noise's.
+        used: bool [M], the bins that the slot uses.
+    """
+    antennas, shown = response.shape[1], min(response.shape[2], _MOST_USERS)
+    rows = 2 + (change is not None) + (interference is not None)
+    figure, panels = style.new_figure(columns=shown, rows=rows, height=2.6, share_y=False)
+    for user in range(shown):
+        column = panels[user::shown]
+        _draw_symbols(column[0], user, symbols[..., user])
+        _draw_channel(column[1], user, response[..., user])
+        if change is not None:
+            _draw_change(column[2], user, change[:, user], change[:, :shown].max())
+    if interference is not None:
+        grid = panels[0].get_gridspec()
+        assert grid is not None
+        wide, *others = panels[-shown:]
+        for axes in others:
+            axes.remove()
+        wide.set_subplotspec(grid[-1, :])
+        _draw_interference(wide, interference, used)
     if antennas <= 10:  # the colours repeat from there on
-        for antenna, line in enumerate(lines):
-            line.set_label(f"Antenna {antenna}")
-        style.add_legend(figure, lines, min(antennas, 2 * shown))
+        style.add_legend(figure, list(panels[shown].lines), min(antennas, 2 * shown))
     with atomic_path(path) as temporary:
         style.write_figure(figure, temporary, path.suffix[1:].lower())
+
+
+def _draw_symbols(axes: Axes, user: int, symbols: np.ndarray) -> None:
+    x = symbols[symbols != 0]
+    x = x[:: len(x) // _MOST_POINTS + 1]
+    edge = 1.2 * abs(np.r_[x.real, x.imag, 1]).max()
+    axes.plot(x.real, x.imag, ".", color=style.look("unfolded").colour, markersize=2)
+    axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect=1)
+    axes.set(title=f"User {user}: soft symbols", xlabel="In-phase", ylabel="Quadrature")
+
+
+def _draw_channel(axes: Axes, user: int, response: np.ndarray) -> None:
+    gain = np.fft.fftshift(abs(response), 0)
+    gain_db = 20 * np.log10(np.where(gain > 0, gain, np.nan))
+    for antenna, curve in enumerate(gain_db.T):
+        axes.plot(_subcarriers(len(gain)), curve, linewidth=0.9, label=f"Antenna {antenna}")
+    axes.set(title=f"User {user}: channel", xlabel="Subcarrier", ylabel="Gain, dB")
+
+
+def _draw_change(axes: Axes, user: int, change: np.ndarray, largest: float) -> None:
+    """All users' panels get the same scale, which reaches to `largest`."""
+    axes.plot(100 * change, ".-", color="0.2", linewidth=0.9, markersize=3)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    top = max(105 * largest, 1)
+    axes.set(title=f"User {user}: change since the first symbol", ylim=(-0.03 * top, top))
+    axes.set(xlabel="OFDM symbol", ylabel="Share of the channel's power, %")
+
+
+def _draw_interference(axes: Axes, ratio: np.ndarray, used: np.ndarray | None) -> None:
+    bins = _subcarriers(len(ratio))
+    ratio_db = 10 * np.log10(np.fft.fftshift(ratio).clip(10 ** (_FLOOR_DB / 10)))
+    bottom, top = _FLOOR_DB - 1, max(ratio_db.max() + 3, 10)
+    if used is not None:
+        axes.fill_between(bins, bottom, top, np.fft.fftshift(used), step="mid", color="0.92")
+    axes.plot(bins, ratio_db, color="0.2", linewidth=0.9, drawstyle="steps-mid")
+    axes.set(title="Interference; the slot's bins are shaded", ylim=(bottom, top))
+    axes.set(xlabel="Subcarrier", ylabel="Power over the noise, dB")
+
+
+def _subcarriers(count: int) -> np.ndarray:
+    return np.arange(count) - count // 2
