@@ -105,6 +105,12 @@ class MessagePassing(Unrolled):
             s = s._replace(distortion=self.distortion_block(p, s))
         adc = self.adc_block(p, s, v)
         from_adc = p.ops.damp_adc(s.from_adc, adc.message, v.signal_step)
+        if p.tracker is not None and p.tracker.follows_the_cell:
+            # The symbols hear this layer's cells, and so the channel hears this layer's symbols.
+            first = self.linear_block(
+                s.channel._replace(for_link=False), from_adc, s.from_symbols, v
+            )
+            s = s._replace(to_symbols=first.to_symbols)
         message = self.symbol_block(p, s, v)
         from_symbols = p.ops.damp_symbols(s.from_symbols, message, v.symbol_step, p.channel.data)
         if self.guard and p.given is not None:
@@ -132,7 +138,9 @@ class MessagePassing(Unrolled):
             return result
         undecided = symbols.prior_moments(s.symbols, p.constellation, p.prior)
         undecided = on_data(distortion.from_points(undecided, s.distortion), p.channel.data)
-        by_linear = p.ops.linear_step(s.channel, s.from_adc, undecided).to_symbols
+        by_linear = p.ops.linear_step(
+            s.channel._replace(for_link=False), s.from_adc, undecided
+        ).to_symbols
         last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
         return result._replace(to_symbols=last, by_linear=first)
 

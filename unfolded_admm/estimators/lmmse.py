@@ -18,7 +18,8 @@ class BussgangLMMSE(Estimator, name="lmmse"):
 
     With r the linearised spectrum, W its noise and distortion, and C = G Gᴴ + q I, where q is the
     power that the channel estimate misses: signal = C (C + W)⁻¹ r, symbols = Gᴴ (C + W)⁻¹ r.
-    On a slot, G is the estimate from the linearised pilots.
+    On a slot, G is the estimate from the linearised pilots, which follows the channel over time,
+    and W holds the interference that they show.
     """
 
     def forward(self, observation: Observation | Slot) -> Estimate:
@@ -33,7 +34,7 @@ def solve(p: Problem) -> Result:
     c = p.channel
     adc = bussgang(p.levels[..., None, :, :], p.thresholds[..., None, :, :], p.input_power)
     y, w = (p.y - (1 + 1j) * adc.offset) / adc.gain, adc.distortion_power + c.noise_power
-    if p.prior is not None:
+    if p.prior is not None or (p.tracker is not None and p.tracker.follows_the_cell):
         return _with_cancellation(p, Message(y, w))
     update = solver(p, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)
@@ -44,5 +45,7 @@ def _with_cancellation(p: Problem, from_adc: Message) -> Result:
     """The MMSE-PIC of Studer, Fateh and Seethaler: the filter starts from the prior's moments."""
     mean, variance = symbols.prior_moments(p.no_symbols(), p.constellation, p.prior)
     data = p.channel.data
-    fit = p.ops.linear_step(p.channel, from_adc, Message(mean * data, variance * data + 1e-7))
+    fit = p.ops.linear_step(
+        p.channel._replace(for_link=False), from_adc, Message(mean * data, variance * data + 1e-7)
+    )
     return Result(fit.signal, fit.symbols, from_adc, fit.to_symbols, p.link)

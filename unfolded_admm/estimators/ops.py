@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks import cells, consensus, distortion, linear, messages, symbols
+from unfolded_admm.estimators.blocks import (
+    cells,
+    changing,
+    consensus,
+    distortion,
+    linear,
+    messages,
+    symbols,
+)
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.learning import features, values
 from unfolded_admm.phy.checks import has_values
@@ -35,6 +43,9 @@ class Operations(NamedTuple):
     symbol_message: Callable[..., Message] = distortion.symbol_message
     learn_distortion: Callable[..., Tensor] = distortion.learn
     linear_step: Callable[..., Any] = linear.extrinsic
+    through: Callable[..., Tensor] = changing.through
+    matched: Callable[..., Tensor] = changing.matched
+    outer_products: Callable[..., Tensor] = changing.outer_products
     wiener_filter: Callable[..., Tensor] = linear.wiener_filter
     in_white_noise: Callable[..., Message] = linear.in_white_noise
     update_x: Callable[..., tuple[Tensor, Tensor]] = linear.update_x

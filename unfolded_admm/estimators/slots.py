@@ -38,12 +38,14 @@ class Slots:
 
     def chunks(self, trust_channel: bool = False) -> list[Callable[[], Problem]]:
         flat, ops = _flat(self._slot), self._ops
-        given = Given.of(flat.frame, working(ops, flat.adc_levels).dtype, flat.response is not None)
+        kind, real = self._channel.tracker or LinkTracker, working(ops, flat.adc_levels).dtype
+        basis = kind.basis(flat.frame, real) if flat.response is None else None
+        given = Given.of(flat.frame, real, basis, ops)
         (count, bins, antennas), users = flat.samples.shape[-3:], given.pilots.shape[-1]
         size = chunk_size(ops, bins, len(given.bins), antennas, users, True) // count
 
         def problem(rows: slice) -> Problem:
-            p = _problem_of(flat[rows], LinkTracker(given, self._channel), ops)
+            p = _problem_of(flat[rows], kind(given, self._channel), ops)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
             return p._replace(channel=exact) if trust_channel else p
 
@@ -71,11 +73,16 @@ class Slots:
         )
         gain = p.scale / _amplitudes(given)
         unknown = link.error + power[:, None] * link.phases.variance.mean(1, keepdim=True)
+        u = link.interference
+        others = torch.zeros_like(p.y.real[:, 0]) if u is None else ofdm.power(u[:, 0]).sum(-1)
         fields = {
             "signal": self.signal(p, result.signal, link),
             "symbols": _on_grid(p, result.symbols) * _amplitudes(given),
             "llr": llr_of(p, result),
-            "response": link.response * phases.phasor(angles[:, :1, None]) * gain,
+            "response": link.at(slice(1))[:, 0] * phases.phasor(angles[:, :1, None]) * gain,
+            "response_terms": link.channel.terms * gain[:, None],
+            "response_weights": link.time(given)[..., None] * phases.phasor(angles)[:, :, None],
+            "interference_power": others * p.scale[:, 0] ** 2,
             "response_error": unknown * gain[:, 0].square(),
             "phases": angles - angles[:, :1],
             "noise_power": (link.noise_power * p.scale**2)[:, 0, 0],
@@ -172,7 +179,12 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
         tracker._replace(given=given),
     )
     linear = (y - (1 + 1j) * adc.offset) / adc.gain
-    link = tracker.acquire(linear, adc.distortion_power, noise, response)
+    state = phases.Phases.before_tracking(given.clock, len(y), pilots.shape[-1])
+    link = LinkEstimate(response, 0 * response[:, 0].real, state, noise, 0j * power)
+    if slot.response_by_symbol is not None:
+        by_symbol = working(ops, slot.response_by_symbol * amplitudes / scale[..., None])
+        link = link._replace(response=by_symbol.mean(1), change=by_symbol - by_symbol.mean(1, True))
+    link = tracker.acquire(linear, adc.distortion_power, link)
     return Problem(
         scale=scale,
         y=y,
@@ -200,7 +212,12 @@ def _input_power(slot: Slot) -> Tensor:
     # Signs may be of any size, so a known channel gives the AGC gain.
     data = slot.frame.allocation * slot.frame.amplitudes.to(suited).square()
     sent = (ofdm.power(slot.frame.pilots) + data).mean(-3)
-    power = (ofdm.power(slot.response) * sent[..., None, :]).sum(-1).mean(1)
+    gain = (
+        ofdm.power(slot.response)
+        if slot.response_by_symbol is None
+        else ofdm.power(slot.response_by_symbol).mean(1)
+    )
+    power = (gain * sent[..., None, :]).sum(-1).mean(1)
     power = power + (_NOISE_GUESS * power if slot.noise_power is None else slot.noise_power)
     largest = power.amax(-1, keepdim=True)
     return torch.where(largest > 0, power + 1e-6 * largest, suited)

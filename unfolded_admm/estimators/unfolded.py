@@ -13,8 +13,9 @@ from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.ep import ON_SLOTS
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
-from unfolded_admm.estimators.learning import features, version1
+from unfolded_admm.estimators.learning import features
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
+from unfolded_admm.estimators.legacy import version1
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
@@ -123,7 +124,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return kind(self.layers)
 
     def start(self, p: Problem) -> State:
-        conditions = p.ops.conditions(p.channel, p.input_power, p.levels.shape[-1], p.constellation)
+        c = p.channel if p.given is None else p.channel._replace(response=p.channel.response[:, :1])
+        conditions = p.ops.conditions(c, p.input_power, p.levels.shape[-1], p.constellation)
         sets = [self.learned] if p.given is None else [self.for_slots, self.for_links]
         weights = tuple(values.stacked(conditions) for values in sets)
         return super().start(p)._replace(conditions=conditions, weights=weights)

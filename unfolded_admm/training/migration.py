@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from unfolded_admm.estimators.learning import version1
+from unfolded_admm.estimators.legacy import version1
 
 # Config keys that version 1 lacked, with the values that train as it did.
 ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5, "guard": None}

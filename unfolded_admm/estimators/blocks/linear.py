@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
 from unfolded_admm.phy import ofdm
@@ -26,6 +27,8 @@ class Channel(NamedTuple):
     turns: Value = 1.0  # each user's phasor exp(jφ), complex [..., 1, K]
     dc: Value = 0.0  # the DC offset's share in `pilots`
     fitted: Value = 0.0  # how far the estimate comes from the very samples that it is to explain
+    interference: Tensor | None = None  # U on all bins, complex [..., M, N, J]
+    for_link: bool = True  # whether the `Fit` is to hold what the link's estimate needs
 
     def to_frequency(self, z: Tensor) -> Tensor:
         return ofdm.to_frequency(z if self.rotation is None else z * self.rotation.conj())
@@ -40,6 +43,8 @@ class Channel(NamedTuple):
             data = (ofdm.power(self.response) * self.by_antenna(self.data)).sum((-3, -1))
         else:
             data = ofdm.energy(self.response.movedim(-3, -1).flatten(-2))
+        if self.interference is not None:
+            data = data + ofdm.power(self.interference).sum((-3, -1))
         return (data + self.mismatch.sum(-2))[..., None, :] / self.pilots.shape[-2]
 
     @staticmethod
@@ -67,6 +72,9 @@ class Fit(NamedTuple):
     to_symbols: Message
     spectrum: Tensor  # of the ADC's message, without the frequency offset
     covariance: Tensor | None  # on a slot, that of exp(jφ) x: complex [..., D, K, K]
+    # With P the inverse covariance of noise and interference, and C that `covariance`:
+    score: Tensor | None = None  # P (r - G x), complex [..., M, N]
+    gain: Tensor | None = None  # (P G C)ᴴ, complex [..., D, K, N]
 
 
 def bins_last(values: Tensor) -> Tensor:
@@ -113,6 +121,9 @@ class Solver(NamedTuple):
         filter_of: Callable[[Tensor, Tensor], Tensor] = wiener_filter,
         update: Callable[..., tuple[Tensor, Tensor]] = update_x,
     ) -> "Solver":
+        if channel.interference is not None:  # which it can only take as white
+            power = ofdm.power(channel.interference).sum(-1)
+            channel = channel._replace(mismatch=channel.mismatch + power)
         noise = w + channel.mismatch
         if isinstance(channel.data, Tensor) and channel.data.shape[-1] > 1:
             channel = channel._replace(response=channel.response * channel.by_antenna(channel.data))
@@ -160,30 +171,65 @@ def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: 
     This is the LMMSE step of Rangan, Schniter and Fletcher, "Vector Approximate Message Passing".
     `from_adc` is in time, [B, S, M, N], and `from_symbols` is [B, S, D, K].
     """
-    g, w, (b, lam) = channel.response, from_adc.variance, from_symbols
-    spectrum = channel.to_frequency(from_adc.mean)
-    r, noise = spectrum - channel.pilots, w + channel.on_data(channel.mismatch)
-    fit = posterior(g, channel.on_data(r), noise, Message(b * channel.turns, lam), LOADING)
-    move = fit.move / channel.turns
-    explained = (g * fit.gain.mT).real  # [..., D, N, K]: ∂(G x)_n / ∂r_n, by way of user k
+    c, w, (b, lam) = channel, from_adc.variance, from_symbols
+    spectrum = c.to_frequency(from_adc.mean)
+    r, noise, users = spectrum - c.pilots, w + c.mismatch, b.shape[-1]
+    g, prior = _with_interferers(c, Message(b * c.turns, lam))
+    fit = posterior(g, c.on_data(r), c.on_data(noise), prior, LOADING)
+    # ∂(G x)_n / ∂r_n and the residual, on the data bins and then on all.
+    explained, rest = _without_data(c, r, noise)
+    explained = c.with_data(explained, (g * fit.gain.mT).real.sum(-1))
+    residual = c.with_data(rest, _limited(fit.residual, c.on_data(noise)))
 
     # What the channel estimate misses shows in the residual alone, so z takes a Wiener share of
     # that. An estimate that was fitted to these samples has taken it already.
-    wiener = channel.mismatch / (w + channel.mismatch)
-    residual = channel.with_data(r, _limited(fit.residual, noise))
-    correction = channel.to_time(((1 - channel.fitted) * wiener - 1) * residual)
-    data_share = len(channel.bins) / r.shape[-2]
-    alpha = pooled(wiener, w) + data_share * pooled(
-        (1 - channel.on_data(wiener)) * explained.sum(-1), w
-    )
+    wiener = c.mismatch / noise
+    correction = c.to_time(((1 - c.fitted) * wiener - 1) * residual)
+    alpha = pooled(wiener + (1 - wiener) * explained, w)
     odds = alpha / (1 - alpha).clamp_min(1e-4)
     to_adc = Message(from_adc.mean + (1 + gain * odds) * correction, odds * w)
 
-    message = to_symbols(g, fit._replace(move=move), from_symbols)
-    covariance = None
-    if channel.rotation is not None:
-        covariance = torch.diag_embed(lam) - fit.gain @ g * lam[..., None, :]
-    return Fit(from_adc.mean + correction, b + move, to_adc, message, spectrum, covariance)
+    g, own = (
+        g[..., :users],
+        Posterior(fit.move[..., :users] / c.turns, fit.residual, fit.gain[..., :users, :]),
+    )
+    message = to_symbols(g, own, from_symbols)
+    found = Fit(from_adc.mean + correction, b + own.move, to_adc, message, spectrum, None)
+    if c.rotation is None or not c.for_link:
+        return found
+    covariance = torch.diag_embed(lam) - own.gain @ g * lam[..., None, :]
+    return found._replace(
+        covariance=covariance, score=c.with_data(rest, fit.residual) / noise, gain=own.gain
+    )
+
+
+def _with_interferers(c: Channel, prior: Message) -> tuple[Tensor, Message]:
+    """G and the symbols' prior, with the columns of U as further users of Gaussian symbols."""
+    if c.interference is None:
+        return c.response, prior
+    u, batch = c.interference.index_select(-3, c.bins), prior.mean.shape[:-1]
+    g = torch.cat([part.expand(*batch, -1, -1) for part in (c.response, u)], -1)
+    more = 0, u.shape[-1]
+    return g, Message(pad(prior.mean, more), pad(prior.variance, more, value=1.0))
+
+
+def _without_data(c: Channel, r: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and the residual [..., M, N] of the bins on which only interferers may send."""
+    explained = torch.zeros_like(r.real)
+    if c.interference is None:
+        return explained, r
+    others = (
+        c.interference.ne(0).flatten(3).any(3).flatten(0, 1).any(0).index_fill(0, c.bins, False)
+    )
+    if not len(bins := others.nonzero()[:, 0]):
+        return explained, r
+    u, ones = c.interference.index_select(-3, bins), r.real.new_ones(c.interference.shape[-1])
+    fit = posterior(
+        u, r[:, :, bins], noise.expand_as(explained)[:, :, bins], Message(0j * ones, ones)
+    )
+    return explained.index_copy(-2, bins, (u * fit.gain.mT).real.sum(-1)), r.index_copy(
+        -2, bins, fit.residual
+    )
 
 
 def to_symbols(g: Tensor, fit: Posterior, prior: Message, least: float = 1e-6) -> Message:

@@ -11,7 +11,15 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks.linear import LOADING, Channel, Fit, Solver, bins_last
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.kernels import posterior as per_bin
-from unfolded_admm.estimators.kernels.posterior import DEVIATION, ERROR, MOVE, NOISE, ROOT, SHARE
+from unfolded_admm.estimators.kernels.posterior import (
+    DEVIATION,
+    ERROR,
+    EXPLAINED,
+    MOVE,
+    NOISE,
+    ROOT,
+    SHARE,
+)
 from unfolded_admm.estimators.kernels.simd import grids
 from unfolded_admm.estimators.kernels.simd.grids import (
     Complex,
@@ -73,11 +81,24 @@ def _any(values: Real, b: int, s: int, size: int) -> bool:
     return total(found) != 0
 
 
+@inlined
+def _rank(u: Matrices, b: int, m: int) -> int:
+    """How many columns of U, which has its strongest first, are not 0 on a window."""
+    for j in range(u.shape[4] * (u.shape[2] > 0), 0, -1):
+        energy = full(0.0, u)
+        for n in range(u.shape[3]):
+            energy += power(u[b, 0, m, n, j - 1])
+        if total(energy) > 0:
+            return j
+    return 0
+
+
 @kernel
 def _in_frequency(
     spectrum: Complex,
     bins: Indices,
     g: Matrices,
+    u: Matrices,
     pilots: Complex,
     mismatch: Real,
     phasors: Phasors,
@@ -85,30 +106,48 @@ def _in_frequency(
     w: Numbers,
     mean: Complex,
     lam: Real,
-    on_slot: bool,
+    for_link: bool,
 ) -> tuple:
     """It makes the `spectrum` unitary in place."""
     (links, length, size, antennas), count, users = spectrum.shape, bins.shape[0], g.shape[4]
-    own, unit = (links, length, count, users), 1 / math.sqrt(size)
+    own, unit, rank = (
+        (links, length, count, users),
+        1 / math.sqrt(size),
+        u.shape[4] * (u.shape[2] > 0),
+    )
     fit(spectrum.shape, (spectrum, pilots, mismatch, fitted, w))
     fit(own, (mean, lam, phasors))
     fit((links, length, count, antennas, users), (g,))
+    fit((links, 1, size, antennas, rank), (u,))
     _check_bins(bins, size)
-    correction = grids.new_complex(spectrum.shape)
-    symbols, r, v = grids.new_complex(own), grids.new_complex(own), grids.new_real(own)
-    odds, covariance = (
+    correction, odds = (
+        grids.new_complex(spectrum.shape),
         grids.new_numbers((links, length, 1, w.shape[3])),
-        grids.new_matrices((*own, users * on_slot)),
     )
+    symbols, r, v = grids.new_complex(own), grids.new_complex(own), grids.new_real(own)
+    score = grids.new_complex((links * for_link, length, size, antennas))
+    covariance = grids.new_matrices((*own, users * for_link))
+    gain = grids.new_matrices((*own, antennas * for_link))
+    # On the data bins: the residual, the correction and the score; the mismatch; and U.
     work, missed = (
-        grids.new_complex((1, 2, count, antennas)),
+        grids.new_complex((1, 3, count, antennas)),
         grids.new_real((1, 1, count, antennas)),
     )
-    workspace, zero = per_bin.workspace_for(antennas, users, g), full(0.0, g)
-    h, _, _, inverse, vectors, reals = workspace
-    slopes = grids.scratch(1, antennas, zero)
+    others, elsewhere = (
+        grids.new_matrices((1, 1, count, antennas, rank)),
+        grids.new_real((1, 1, size, 1)),
+    )
+    for m in range(0, size, WIDTH):
+        elsewhere[0, 0, m, 0] = 1.0
+    for d in range(count):
+        numbers(elsewhere)[0, 0, bins[d], 0] = 0
+    workspace, zero = per_bin.workspace_for(antennas, users + rank, g), full(0.0, g)
+    vectors, reals, slopes = workspace[4], workspace[5], grids.scratch(1, antennas, zero)
     for b, s in np.ndindex((links, length)):
-        unfitted, exact = 1 - fitted[b, s, 0, 0], not _any(mismatch, b, s, size)
+        unfitted, exact = (
+            1 - fitted[b, s, 0, 0],
+            not (rank or for_link or _any(mismatch, b, s, size)),
+        )
         for n in range(antennas):
             slopes[0, n] = zero
             last = parts(spectrum)[b, s, 2 * size, n]
@@ -120,53 +159,96 @@ def _in_frequency(
                 numbers(work)[0, 0, d, n] = numbers(correction)[b, s, bins[d], n]
             for d in range(0 if exact else count):
                 numbers(missed)[0, 0, d, n] = numbers(mismatch)[b, s, bins[d], n]
+            for j in range(rank * (s == 0)):
+                for d in range(count):
+                    numbers(others)[0, 0, d, n, j] = numbers(u)[b, 0, bins[d], n, j]
 
-        for d in range(0, count, WIDTH):
+        # The data bins are `count` long, and after them come the windows of all bins.
+        for place in range(0, count + WIDTH + (0 if exact else size + WIDTH), WIDTH):
+            on_data, m = place < count, place - count - -count % WIDTH
+            if m >= (0 if exact else size):
+                break
+            d, known = place, users * on_data
+            columns = known + (_rank(others, 0, d) if on_data else _rank(u, b, m))
+            if not on_data and total(elsewhere[0, 0, m, 0]) == 0:
+                columns = 0
             for n in range(antennas):
-                reals[NOISE, n] = (zero if exact else missed[0, 0, d, n]) + w[b, s, 0, n]
-                vectors[ERROR, n] = work[0, 0, d, n] * (-1 / unit)
-            for k in range(users):
+                if on_data:
+                    reals[NOISE, n] = (zero if exact else missed[0, 0, d, n]) + w[b, s, 0, n]
+                    vectors[ERROR, n] = work[0, 0, d, n] * (-1 / unit)
+                else:
+                    reals[NOISE, n] = mismatch[b, s, m, n] + w[b, s, 0, n]
+                    vectors[ERROR, n] = spectrum[b, s, m, n] - pilots[b, s, m, n]
+                reals[DEVIATION, n], reals[EXPLAINED, n] = 1.0, 0.0
+            for k in range(known):
                 vectors[MOVE, k] = mean[b, s, d, k] * phasors[b, s, 0, k]
                 reals[ROOT, k] = sqrt(lam[b, s, d, k])
-            per_bin.whiten(workspace, g, (b, s, d), antennas, users)
-            per_bin.posterior(workspace, antennas, users, LOADING)
+            if columns:
+                per_bin.whiten(workspace, g, (b, s, d), antennas, known, columns)
+                per_bin.append(
+                    workspace,
+                    others if on_data else u,
+                    (0, d) if on_data else (b, m),
+                    antennas,
+                    known,
+                    columns,
+                )
+                per_bin.posterior(workspace, antennas, columns, LOADING)
+            if not on_data:
+                for n in range(antennas):
+                    at, precision = (b, s, m, n), 1 / reals[NOISE, n]
+                    wiener, residual = (
+                        mismatch[at] * precision,
+                        vectors[ERROR, n] * reals[DEVIATION, n],
+                    )
+                    correction[at] = residual * (unit * unfitted * wiener - unit)
+                    slope = (1 - wiener) * reals[EXPLAINED, n] * elsewhere[0, 0, m, 0]
+                    slopes[0, n] += once(wiener + slope, m, size)
+                    if for_link:
+                        score[at] = residual * precision
+                continue
+
             energy, most = zero, 2 * antennas + 6
             for n in range(antennas):
                 energy += power(vectors[ERROR, n])
             limit = most * unit / maximum(energy, most)
             for n in range(antennas):
                 wiener = zero if exact else missed[0, 0, d, n] / reals[NOISE, n]
-                gain = reals[DEVIATION, n] * limit * (unfitted * wiener - 1)
-                work[0, 1, d, n] = vectors[ERROR, n] * gain
-                slopes[0, n] += once((1 - wiener) * reals[per_bin.EXPLAINED, n], d, count)
+                work[0, 1, d, n] = vectors[ERROR, n] * (
+                    reals[DEVIATION, n] * limit * (unfitted * wiener - 1)
+                )
+                slopes[0, n] += once((1 - wiener) * reals[EXPLAINED, n], d, count)
+                if for_link:
+                    reals[DEVIATION, n] = 1 / reals[DEVIATION, n]
+                    work[0, 2, d, n] = vectors[ERROR, n] * reals[DEVIATION, n]
             for k in range(users):
                 at = b, s, d, k
                 move = vectors[MOVE, k] * reals[ROOT, k] * phasors[b, s, 0, k].conjugate()
                 symbols[at] = mean[at] + move
                 r[at], v[at] = per_bin.to_symbol(mean[at], lam[at], move, reals[SHARE, k], 1e-6)
-                for j in range(users * on_slot):
-                    entry = inverse[k, j] if antennas >= users else full(0j + (k == j), g)
-                    for n in range(antennas * (antennas < users)):
-                        entry -= conj(h[n, k]) * h[n, j]
+                for j in range(users * for_link):
+                    entry = per_bin.covariance(workspace, k, j, antennas, columns)
                     covariance[b, s, d, k, j] = entry * (reals[ROOT, k] * reals[ROOT, j])
+                for n in range(antennas * for_link):
+                    entry = per_bin.gain(workspace, k, n, antennas, columns)
+                    gain[b, s, d, k, n] = entry * (reals[ROOT, k] * reals[DEVIATION, n])
 
         sharing = antennas // odds.shape[3]
         for group in range(odds.shape[3]):
             slope = zero
             for n in range(group * sharing, (group + 1) * sharing):
                 slope += slopes[0, n]
-                for m in range(0, 0 if exact else size, WIDTH):
-                    at = b, s, m, n
-                    wiener = mismatch[at] / (w[b, s, 0, n] + mismatch[at])
-                    correction[at] = (pilots[at] - spectrum[at]) * (unit - unit * unfitted * wiener)
-                    slope += once(wiener, m, size)
                 for d in range(count):
                     numbers(correction)[b, s, bins[d], n] = numbers(work)[0, 1, d, n]
+                for d in range(count * for_link):
+                    numbers(score)[b, s, bins[d], n] = numbers(work)[0, 2, d, n]
             alpha = total(slope) / (size * sharing)
             odds[b, s, 0, group] = alpha / max(1 - alpha, 1e-4)
     grids.free(work)
     grids.free(missed)
-    return correction, odds, symbols, r, v, covariance
+    grids.free(others)
+    grids.free(elsewhere)
+    return correction, odds, symbols, r, v, covariance, score, gain
 
 
 @kernel
@@ -189,15 +271,15 @@ def _in_time(signal: Parts, mean: Parts, w: Numbers, odds: Numbers, gain: Number
 
 
 def extrinsic(channel: Channel, from_adc: Message, from_symbols: Message, gain: Value = 1.0) -> Fit:
-    c, on_slot = channel, channel.rotation is not None
-    model = c.bins, c.response, c.pilots, c.mismatch, c.turns, c.fitted
+    c, for_link = channel, channel.rotation is not None and channel.for_link
+    model = c.bins, c.response, c.interference, c.pilots, c.mismatch, c.turns, c.fitted
     spectrum = _to_frequency(c, from_adc.mean)
-    found = _in_frequency(spectrum, *model, from_adc.variance, *from_symbols, on_slot)
-    correction, odds, symbols, r, v, covariance = found
+    found = _in_frequency(spectrum, *model, from_adc.variance, *from_symbols, for_link)
+    correction, odds, symbols, r, v = found[:5]
     signal = _to_time(c, correction)
     mean, variance = _in_time(signal, *from_adc, odds, gain)
     messages = Message(mean, variance), Message(r, v)
-    return Fit(signal, symbols, *messages, spectrum, covariance if on_slot else None)
+    return Fit(signal, symbols, *messages, spectrum, *(found[5:] if for_link else [None]))
 
 
 @kernel
@@ -292,7 +374,7 @@ def _in_double(
                 reals[NOISE, n], vectors[ERROR, n] = maximum(w[b, s, d, n], 1e-300), r[b, s, d, n]
             for k in range(users):
                 vectors[MOVE, k], reals[ROOT, k] = mean[b, s, d, k], sqrt(lam[b, s, d, k])
-            per_bin.whiten(workspace, g, (b, s, d), antennas, users)
+            per_bin.whiten(workspace, g, (b, s, d), antennas, users, users)
             if not filters:
                 per_bin.posterior(workspace, antennas, users, 0.0)
                 for k in range(users):

@@ -113,7 +113,7 @@ def posterior(workspace: Any, antennas: int, users: int, loading: float) -> None
 
 
 @inlined
-def whiten(workspace: Any, g: Any, at: Any, antennas: int, users: int) -> None:
+def whiten(workspace: Any, g: Any, at: Any, antennas: int, users: int, columns: int) -> None:
     """From r, W and Λ^(1/2) in the workspace, and the prior's mean in its `MOVE`."""
     (h, _, _, _, vectors, reals), (b, s, d) = workspace, at
     for n in range(antennas):
@@ -124,11 +124,45 @@ def whiten(workspace: Any, g: Any, at: Any, antennas: int, users: int) -> None:
             prefetch(g, (b + (g.shape[1] == 1), s + 1, d, n, k))
             error -= entry * vectors[MOVE, k]
             entry *= unit * reals[ROOT, k]
-            if antennas < users:
+            if antennas < columns:
                 h[n, k] = entry
             else:
                 h[k, n] = conj(entry)
         vectors[ERROR, n] = error * unit
+
+
+@inlined
+def append(workspace: Any, u: Any, at: Any, antennas: int, users: int, columns: int) -> None:
+    """After `whiten`: the interferers' columns, whose symbols have the prior CN(0, 1)."""
+    h, reals = workspace[0], workspace[5]
+    for n in range(antennas * (columns > users)):
+        unit = 1 / reals[DEVIATION, n]
+        for k in range(users, columns):
+            entry = u[at[0], 0, at[1], n, k - users] * unit
+            if antennas < columns:
+                h[n, k] = entry
+            else:
+                h[k, n] = conj(entry)
+
+
+@inlined
+def covariance(workspace: Any, k: int, j: int, antennas: int, users: int) -> Any:
+    """After `posterior`: an entry of the whitened symbols' covariance."""
+    h, inverse = workspace[0], workspace[3]
+    entry = inverse[k, j] if antennas >= users else full(0j + (k == j), h)
+    for n in range(antennas * (antennas < users)):
+        entry -= conj(h[n, k]) * h[n, j]
+    return entry
+
+
+@inlined
+def gain(workspace: Any, k: int, n: int, antennas: int, users: int) -> Any:
+    """Likewise of the whitened ∂x / ∂r, which is Tᴴ (T S) or its adjoint."""
+    h, factor, entry = workspace[0], workspace[2], full(0j, workspace[0])
+    row, column = (n, k) if antennas < users else (k, n)
+    for i in range(row, min(antennas, users)):
+        entry += conj(factor[i, row]) * h[i, column]
+    return conj(entry) if antennas < users else entry
 
 
 @inlined

@@ -11,7 +11,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.symbols import Alphabet
 from unfolded_admm.estimators.learning.values import squash
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
-from unfolded_admm.phy.ofdm import power
+from unfolded_admm.phy.ofdm import energy, power
 
 COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
 
@@ -100,7 +100,10 @@ def of_estimate(
         (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
         mismatch.new_tensor(known).view(1, 1, 1, -1),
     )
-    error = link.error.mean(1) / (power(c.response).mean((1, 2, 3)) + link.error.mean(1) + 1e-12)
+    gain = energy(link.response.movedim(1, -1).index_select(-1, given.bins)).mean(1) / len(
+        given.bins
+    )
+    error = link.error.mean(1) / (gain + link.error.mean(1) + 1e-12)
     error = (error[..., None] + 1e-5).log() / 3 + 1.5
     sparsity = torch.zeros_like(error) if link.sparsity is None else squash(link.sparsity / 2, 2)
     return of_slot, torch.cat([error, sparsity], -1)[:, None]

@@ -1,12 +1,15 @@
 """The channel estimator of a slot, which a researcher can replace by one of their own."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from unfolded_admm.estimators.blocks import changing, linear
+from unfolded_admm.estimators.link import interference
 from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues
 
-DEFAULT = "joint"
+DEFAULT = "wiener"
 CHANNEL_ESTIMATORS: dict[str, type["ChannelEstimator"]] = {}
 
 
@@ -19,12 +22,36 @@ class Received(NamedTuple):
         symbols: complex [B, S, M, K], the mean of x with each user's phase in it. At the start it
             holds the pilots, and 0 in place of the data.
         covariance: complex [B, S, D, K, K], of x on the bins `given.bins`. None at the start.
+        interference: U, complex [B, 1, M, N, J], where others add the covariance U Uᴴ to the noise.
+        fit: the linear step that gave these moments. None at the start.
     """
 
     spectrum: Tensor
     variance: Tensor
     symbols: Tensor
     covariance: Tensor | None = None
+    interference: Tensor | None = None
+    fit: linear.Fit | None = None
+
+    def weighting(self, symbols: Tensor) -> Callable[[Tensor], Tensor]:
+        """The inverse covariance P of noise and interference, as a function on these symbols."""
+        variance = self.variance.expand(-1, self.spectrum.shape[1], -1, -1)[:, symbols]
+        return interference.weighting(variance, self.interference)
+
+    def symbol_variance(self, given: Given) -> Tensor:
+        """The diagonal of the `covariance` on all bins, [B, S, M, K]."""
+        assert self.covariance is not None
+        variance = self.covariance.diagonal(0, -2, -1).real.mT
+        return variance.new_zeros(self.symbols.mT.shape).index_copy(-1, given.bins, variance).mT
+
+    def gradient(self, given: Given, basis: Tensor) -> Tensor:
+        """The log-likelihood's in G, P (r - G x) xᴴ - P G C, summed over the symbols with the
+        weights `basis` [S, Q]: complex [B, Q, M, N, K]."""
+        assert self.fit is not None
+        assert self.fit.gain is not None
+        first = given.ops.matched(self.fit.score, basis, self.symbols).movedim(2, -1)
+        second = changing.by_symbol(self.fit.gain, basis.mT).conj().permute(0, 1, 4, 3, 2)
+        return first.index_add(-1, given.bins, second, alpha=-1).movedim(-1, 2)
 
 
 class ChannelEstimator(nn.Module):
@@ -40,10 +67,11 @@ class ChannelEstimator(nn.Module):
     """
 
     name: ClassVar[str]
+    tracker: ClassVar[Any] = None  # a class in place of `LinkTracker`, for stored models
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if name == DEFAULT and name in CHANNEL_ESTIMATORS:
+        if name in (DEFAULT, "joint") and name in CHANNEL_ESTIMATORS:
             raise ValueError(f"name {name!r} is the package's channel estimator. Choose another.")
         cls.name = name or cls.__name__
         CHANNEL_ESTIMATORS[cls.name] = cls
@@ -68,6 +96,34 @@ class ChannelEstimator(nn.Module):
     ) -> ChannelEstimate:
         """From the data too, after each `layer` but the last. `v` holds that layer's values."""
         raise NotImplementedError(f"Give {type(self).__name__} a method update.")
+
+    def scaled(self, state: Any, amplitude: Tensor) -> Any:
+        """The `state` once each antenna's gain has been multiplied by `amplitude` [B, N].
+
+        That happens behind 1-bit ADCs. The estimate's other fields are scaled for you.
+        """
+        return state
+
+
+def checked(new: Any, old: ChannelEstimate, estimator: ChannelEstimator) -> ChannelEstimate:
+    """What an estimator gave, in the precision of the `old` estimate."""
+    wanted = tuple(old.response.shape), tuple(old.error.shape)
+    if not isinstance(new, ChannelEstimate):
+        fault = f"a {type(new).__name__}"
+    elif (found := tuple(tuple(getattr(part, "shape", ())) for part in new[:2])) != wanted:
+        fault = f"the shapes {found}"
+    elif not new.response.is_complex() or new.error.is_complex():
+        fault = f"a response of {new.response.dtype} and an error of {new.error.dtype}"
+    elif (new.error < 0).any():
+        fault = "a negative error"
+    elif new.sparsity is not None and new.sparsity.shape != (*wanted[1][::2], 1):
+        fault = f"a sparsity of the shape {tuple(new.sparsity.shape)}, not [B, K, 1]"
+    else:
+        return new._replace(response=new.response.to(old.response), error=new.error.to(old.error))
+    raise ValueError(
+        f"The channel estimator {estimator.name!r} gave {fault}. Return a ChannelEstimate with a "
+        f"complex response [B, M, N, K] = {wanted[0]} and a variance [B, N, K] = {wanted[1]}."
+    )
 
 
 def channel_estimator_named(name: object) -> type[ChannelEstimator]:

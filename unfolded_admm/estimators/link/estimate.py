@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks import linear
+from unfolded_admm.estimators.blocks import changing, linear
 from unfolded_admm.estimators.blocks.messages import Value
-from unfolded_admm.estimators.link import phases, taps
+from unfolded_admm.estimators.link import phases
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.frame import Frame
@@ -23,6 +23,7 @@ class Given(NamedTuple):
         bins: int [D], the bins that have data in any symbol.
         window: the first and the last delay of the channel, in samples.
         input_power: [B, 1, 1, N], at each ADC.
+        sounded: int, the symbols that have pilots.
     """
 
     pilots: Tensor
@@ -30,30 +31,37 @@ class Given(NamedTuple):
     bins: Tensor
     constellation: Constellation | PerUser
     clock: phases.Clock
-    delays: taps.Delays | None  # a basis of the window; None where the channel is known
+    delays: Any  # the tracker's basis of the window; None where the channel is known
     knows_noise: bool
     knows_power: bool  # of each antenna, and not only their mean
     window: tuple[float, float]
     input_power: Tensor
+    sounded: Tensor
+    ops: Any  # the table of operations
 
     @classmethod
-    def of(cls, frame: Frame, dtype: torch.dtype, knows_channel: bool = False) -> "Given":
+    def of(cls, frame: Frame, dtype: torch.dtype, basis: Any, ops: Any) -> "Given":
         """What the frame alone tells, for `dtype`, a real one."""
         with_data = frame.allocation.any(0)
-        own = None if (with_data == with_data[:, :1]).all() else with_data
-        basis = frame.delays, frame.used, dtype.to_complex(), own
+        sounded = (frame.pilots != 0).flatten(-2).any(-1).reshape(-1, len(frame.starts)).any(0)
         return cls(
             pilots=frame.pilots,
             data=frame.allocation.to(dtype),
             bins=with_data.any(-1).nonzero()[:, 0],
             constellation=constellations_of(frame.constellation),
             clock=phases.Clock.of(frame.starts, len(with_data), dtype),
-            delays=None if knows_channel else taps.Delays.of(*basis),
+            delays=basis,
             knows_noise=False,
             knows_power=False,
             window=frame.delays,
             input_power=frame.pilots.new_ones(1, 1, 1, 1, dtype=dtype),
+            sounded=sounded.nonzero()[:, 0],
+            ops=ops,
         )
+
+    def with_data(self, symbols: Tensor) -> Tensor:
+        """The pilots, plus `symbols` [B, S, D, K] on the data bins."""
+        return self.pilots.mT.index_add(-1, self.bins, symbols.mT).mT
 
     @property
     def without_data(self) -> Tensor:
@@ -80,12 +88,25 @@ class ChannelEstimate(NamedTuple):
         error: [B, N, K], its error variance on a used bin.
         state: whatever the estimator wants back at its next call.
         sparsity: [B, K, 1], a number of order 1 that the model's networks see; 0 if absent.
+        change: complex [B, Q, M, N, K], for a channel that changes over the slot. In symbol s it
+            is response + Σ_q basis[s, q] change[q].
+        basis: real [1, S, Q]. If it is absent, Q = S and `change` is that of each symbol.
+        error_by_symbol: [B, S, 1, K], a factor on `error`.
     """
 
     response: Tensor
     error: Tensor
     state: Any = None
     sparsity: Tensor | None = None
+    change: Tensor | None = None
+    basis: Tensor | None = None
+    error_by_symbol: Tensor | None = None
+
+    @property
+    def terms(self) -> Tensor:
+        """The `response` and the `change` on one axis, with the bins side by side in memory."""
+        parts = [self.response[:, None]] + ([] if self.change is None else [self.change])
+        return torch.cat([part.movedim(2, -1) for part in parts], 1).movedim(-1, 2)
 
 
 class LinkEstimate(NamedTuple):
@@ -98,10 +119,51 @@ class LinkEstimate(NamedTuple):
     dc: Tensor  # complex [B, 1, 1, N]
     state: Any = None
     sparsity: Tensor | None = None
+    change: Tensor | None = None
+    basis: Tensor | None = None
+    error_by_symbol: Tensor | None = None
+    interference: Tensor | None = None  # U, complex [B, 1, M, N, J]; its covariance is U Uᴴ
 
     @property
     def channel(self) -> ChannelEstimate:
         return ChannelEstimate(*(getattr(self, name) for name in ChannelEstimate._fields))
+
+    def time(self, given: Given) -> Tensor:
+        """The weights [S, 1 + Q] of the channel's `terms` in each symbol."""
+        ones = torch.ones_like(given.data[:, 0, :1])
+        if self.change is None:
+            return ones
+        return torch.cat([ones, ones[:, 0].diag() if self.basis is None else self.basis[0]], 1)
+
+    def at(self, symbols: Tensor | slice, bins: Tensor | None = None) -> Tensor:
+        """G in some symbols, [B, 1 or symbols, M or bins, N, K]."""
+        terms = self.channel.terms
+        terms = (
+            terms if bins is None else terms.movedim(2, -1).index_select(-1, bins).movedim(-1, 2)
+        )
+        if self.change is None:
+            return terms
+        if self.basis is None:
+            return terms[:, :1] + terms[:, 1:][:, symbols]
+        basis = self.basis[0, symbols]
+        return changing.by_symbol(
+            terms, torch.cat([torch.ones_like(basis[:, :1].sum(1, True)), basis], 1)
+        )
+
+    def through(self, given: Given, x: Tensor) -> Tensor:
+        """G x, [B, S, M, N]."""
+        if self.change is not None and self.basis is None:
+            return ofdm.through_channel(self.at(slice(None)), x)
+        return given.ops.through(self.channel.terms, self.time(given), x)
+
+    def unknown(self, given: Given, error_gain: Value = 1.0) -> Tensor:
+        """The power [B, S, N, K] that the errors of the channel and of the phases leave on a bin."""
+        power = ofdm.energy(self.response.movedim(1, -1).index_select(-1, given.bins)) / len(
+            given.bins
+        )
+        error = (self.error.mT * error_gain).mT[:, None]
+        error = error if self.error_by_symbol is None else error * self.error_by_symbol
+        return error + power[:, None] * self.phases.variance[:, :, None]
 
     def model(self, given: Given, error_gain: Value = 1.0) -> linear.Channel:
         """The linear step's model. What is unknown of the channel and the phases is noise to it."""
@@ -109,20 +171,19 @@ class LinkEstimate(NamedTuple):
             self.phases.phasors(given.clock),
             given.clock.rotation(self.phases.offset),
         )
-        on_data = self.response.index_select(1, given.bins)
-        error, power = (self.error.mT * error_gain).mT, ofdm.power(on_data).mean(1)
-        unknown = error[:, None] + power[:, None] * self.phases.variance[:, :, None]
-        dc = ofdm.to_frequency(rotation.conj()) * self.dc
+        dc = ofdm.to_frequency(rotation.conj()).mT.mul(self.dc.mT).mT
+        sent = (ofdm.power(given.pilots) + given.data).mT
         return linear.Channel(
             bins=given.bins,
-            response=linear.bins_last(on_data[:, None]),
-            pilots=torch.einsum("bmnk,bsmk->bsmn", self.response, given.pilots * phasors) + dc,
-            mismatch=(ofdm.power(given.pilots) + given.data) @ unknown.mT,
+            response=self.at(slice(None), given.bins),
+            pilots=self.through(given, given.pilots * phasors) + dc,
+            mismatch=(self.unknown(given, error_gain) @ sent).mT,
             noise_power=self.noise_power,
             data=given.data[:, given.bins],
             rotation=rotation,
             turns=phasors,
             dc=dc,
+            interference=self.interference,
         )
 
     def covariance(self, given: Given) -> Tensor:
@@ -132,17 +193,24 @@ class LinkEstimate(NamedTuple):
         data = (g * given.data.mean(0).sqrt()[:, None]).transpose(1, 2).flatten(2)
         rest = (ofdm.power(self.dc) + 1e-9 * self.noise_power)[:, 0, 0]
         unknown = (self.error * given.data.mean((0, 1))).sum(-1) + rest
-        return (
-            pilots @ pilots.mH / pilots.shape[-1]
-            + data @ data.mH / g.shape[1]
-            + unknown.diag_embed()
-        )
+        covariance = pilots @ pilots.mH / pilots.shape[-1] + data @ data.mH / g.shape[1]
+        if self.change is not None:
+            sent = (ofdm.power(given.pilots) + given.data).mean(1)[:, None, :, None]
+            moving = (self.change * sent.sqrt()).movedim(3, 1).flatten(2)
+            covariance = covariance + moving @ moving.mH / g.shape[1]
+        if self.interference is not None:
+            others = self.interference.movedim(3, 1).flatten(2)
+            covariance = covariance + others @ others.mH / g.shape[1]
+        return covariance + unknown.diag_embed()
 
     def scaled(self, power_gain: Tensor, noise_too: bool) -> "LinkEstimate":
         """With each antenna's power times `power_gain` [B, 1, 1, N]."""
         by_antenna = power_gain[:, 0].mT
+        root = power_gain.sqrt()[..., None]
         return self._replace(
-            response=self.response * by_antenna.sqrt()[:, None],
+            response=self.response * root[:, 0],
+            change=None if self.change is None else self.change * root,
+            interference=None if self.interference is None else self.interference * root,
             error=self.error * by_antenna,
             noise_power=self.noise_power * power_gain if noise_too else self.noise_power,
             dc=self.dc * power_gain.sqrt(),
@@ -171,7 +239,7 @@ class LinkValues(SimpleNamespace):
     channel_step = 1.0  # above 1, expectation maximisation is over-relaxed
     covariance_gain = 0.87  # factor on the symbols' covariance in the normal equations
     error_gain = 1.0  # factor on the channel's error, as the linear step sees it
-    profile_step = 1.4  # these two are those of `taps.next_profile`
+    profile_step = 1.4  # these two are those of MacKay's rule for the delay profile
     profile_floor = 0.005
     path_noise = 1.0  # factor on the noise that the paths assume
     path_step = 1.0  # these three are those of `paths.next_shape`
@@ -183,6 +251,11 @@ class LinkValues(SimpleNamespace):
     @classmethod
     def defaults(cls, names: str) -> dict[str, Any]:
         return {name: getattr(cls, name) for name in names.split()}
+
+
+def relearns(layer: int) -> bool:
+    """Whether the priors and the interference are learned anew after a layer. They settle early."""
+    return layer < 3 or layer % 3 == 1
 
 
 def per_slot(value: Value) -> Value:

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.cells import Update
-from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Value
+from unfolded_admm.estimators.link import interference
+from unfolded_admm.estimators.link.channel import Received
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate, LinkValues, per_slot
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.quantisers import bussgang
 
 _SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
+_MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
 
 
 def input_power(y: Tensor, levels: Tensor, thresholds: Tensor) -> Tensor:
@@ -64,16 +66,53 @@ def data_on_pilots(given: Given) -> Tensor:
     return shared * given.input_power
 
 
-def noise_from_pilots(
-    given: Given, model: Channel, r: Tensor, variance: Tensor, distortion: Tensor
+def noise_from(
+    given: Given, left: Tensor, noise: Tensor, distortion: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The noise power, and the next `variance` of all errors, from the bins of r without data."""
-    known, noise = given.without_data, model.noise_power
-    # The fit hides as much power from the residual as its own error has.
-    left = ((ofdm.power(r - model.pilots) + model.mismatch) * known).sum((1, 2), keepdim=True)
-    left = (left + variance) / (known.sum() + 1)
+    """The noise power, and the variance of all white errors, from the power that is `left`."""
     noise = noise if given.knows_noise else torch.maximum(left - distortion, 0.1 * left)
     return noise, torch.maximum(left, noise + distortion)
+
+
+@torch.no_grad()
+def noise_and_interference(
+    given: Given, link: LinkEstimate, residual: Tensor, variance: Tensor, distortion: Tensor
+) -> tuple[LinkEstimate, Tensor]:
+    """From the `residual` [B, S, M, N] on the bins without data, and with the next `variance`."""
+    known, (size, antennas) = given.without_data, residual.shape[2:]
+    counts = known.sum(0)[:, 0]
+    if not counts.any():
+        return link, variance
+    # The fit hides as much power from the residual as its own error has.
+    hidden = torch.einsum("bsnk,bsmk->bmn", link.unknown(given), ofdm.power(given.pilots) * known)
+    products = given.ops.outer_products(residual * known)[:, 0] + hidden.diag_embed()
+    covariance, samples = interference.pooled(products, counts, antennas)
+    left = (products.diagonal(0, 2, 3).real.sum(1)[:, None, None] + variance) / (counts.sum() + 1)
+    some = (samples > 1).nonzero()[:, 0]
+    some = some[:: len(some) // _MOST_GROUPS + 1]
+    left = left * interference.white_share(covariance[:, some], left[:, 0], samples[some])
+    noise, variance = noise_from(given, left, link.noise_power, distortion)
+    found = interference.columns(covariance, variance[:, 0], samples, size)
+    return link._replace(noise_power=noise, interference=found), variance
+
+
+@torch.no_grad()
+def interference_from(
+    given: Given, link: LinkEstimate, received: Received, noise: Tensor
+) -> Tensor | None:
+    """From the mean of (r - G x)(r - G x)ᴴ + G C Gᴴ, whose white part is `noise` [B, S, M, N]."""
+    assert received.covariance is not None
+    residual, (symbols, size, antennas) = (
+        received.spectrum - link.through(given, received.symbols),
+        noise.shape[1:],
+    )
+    g = link.response.index_select(1, given.bins)
+    products = given.ops.outer_products(residual)[:, 0]
+    products = products.index_add(1, given.bins, g @ received.covariance.sum(1) @ g.mH)
+    counts = noise.new_full((size,), symbols)
+    covariance, samples = interference.pooled(products, counts, antennas)
+    white, _ = interference.pooled(noise.sum(1), counts, antennas)
+    return interference.columns(covariance, white, samples, size)
 
 
 def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.phy import ofdm
 
+CFO_DEVIATION = 0.1  # of its prior, in subcarrier spacings
 RESIDUAL_DEVIATION = 0.004  # of a user's own CFO before any is found, in subcarrier spacings
 FIRST_PHASE_NOISE = 1e-3  # the variance of the first cosine's weight before any is found, in rad²
 _MOST_COSINES = 16
@@ -59,13 +59,15 @@ class Phases(NamedTuple):
     variance: Tensor  # of φ, [B, S, K]
 
     @classmethod
-    def before_tracking(cls, clock: Clock, cfo: Tensor, variance: Tensor, users: int) -> "Phases":
-        batch, (symbols, shapes) = len(cfo), clock.shapes.shape
-        weights, noise = (
-            cfo.new_zeros(batch, users, shapes),
-            cfo.new_full((batch, users, 1), FIRST_PHASE_NOISE),
+    def before_tracking(cls, clock: Clock, batch: int, users: int) -> "Phases":
+        (symbols, shapes), new = clock.shapes.shape, clock.shapes.new_full
+        return cls(
+            offset=new((batch,), 0),
+            offset_variance=new((batch,), CFO_DEVIATION**2),
+            weights=new((batch, users, shapes), 0),
+            phase_noise=new((batch, users, 1), FIRST_PHASE_NOISE),
+            variance=new((batch, symbols, users), 0),
         )
-        return cls(cfo, variance, weights, noise, cfo.new_zeros(batch, symbols, users))
 
     def residual_variance(self) -> Tensor:
         """Of the prior, [B, K]. A residual CFO that proves far from the others widens its own."""
@@ -148,9 +150,11 @@ def data_correlation(expected: Message, found: Message) -> Tensor:
     return (expected.mean.conj() * found.mean * (1 / (expected.variance + found.variance))).sum(-2)
 
 
-def pilot_correlation(g: Tensor, pilots: Tensor, c: Channel, r: Tensor, variance: Tensor) -> Tensor:
-    """For `track`: Σ_m conj(p_k) g_kᴴ (r - all pilots + g_k p_k) / variance, [B, S, K]."""
-    pilots, weighted = pilots * c.turns, ((r - c.pilots) * (1 / variance)).contiguous()
-    matched = torch.einsum("bmnk,bsmn->bsmk", g.conj().resolve_conj(), weighted)
-    gain = torch.einsum("bmnk,bsn->bsmk", ofdm.power(g), 1 / variance[:, :, 0])
-    return (pilots.conj() * matched + ofdm.power(pilots) * gain).sum(-2)
+def pilot_correlation(g: Tensor, pilots: Tensor, weighted: Tensor, precision: Tensor) -> Tensor:
+    """For `track`: Σ_m conj(p_k) g_kᴴ (r - all pilots + g_k p_k) / variance, [B, S, K].
+
+    `weighted` is (r - all pilots) / variance, and g is [B, M, N, K] or [B, S, M, N, K].
+    """
+    each = (g if g.ndim == 5 else g[:, None]).movedim(2, -1) * pilots.mT[:, :, None]
+    matched = (each.conj() * weighted.mT[:, :, :, None]).sum(-1)
+    return (matched + ofdm.energy(each) * precision.mT).sum(2)

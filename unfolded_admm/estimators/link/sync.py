@@ -1,21 +1,22 @@
 """Grid searches for the CFO and for the users' residual CFOs, which tracking only refines."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks import linear, symbols
+from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.link import phases, taps
+from unfolded_admm.estimators.link import phases
+from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 
 _WIDEST_CFO = 0.28  # in subcarrier spacings; a little past the 0.25 that is promised
-_CFO_DEVIATION = 0.1  # of its prior
 _WIDEST_RESIDUAL = 0.05  # of one user against the others
 _COHERENCE = 6.0  # DFT lengths within which those do not yet matter
-_SEARCH_SYMBOLS = 64  # the CFO is searched on the first so many symbols with pilots
+_SEARCH_SPAN, _SEARCH_SUBBANDS = 24, 4  # the DFT lengths and subbands that the CFO is searched on
 _NODES = 7  # offsets at which the ramp inside a symbol is computed; it is interpolated between
 
 
@@ -29,43 +30,128 @@ def nearness(given: Given) -> Tensor:
     return (-distance.square()).exp().clamp_min(1e-4)[..., None, None]
 
 
-def cfo_from_pilots(
-    given: Given, response: Tensor, y: Tensor, variance: Tensor, near: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The ε [B] at which one channel best explains the bins without data, and its variance."""
-    sounded = (given.pilots != 0).any(-1).any(-1).any(0).nonzero()[:_SEARCH_SYMBOLS, 0]
-    if not len(sounded):
-        return variance.new_zeros(len(y)), variance.new_full((len(y),), _CFO_DEVIATION**2)
-    weight, starts = near[:, sounded].sqrt(), given.clock.starts[sounded]
-    pilots = given.pilots[:, sounded] * weight
-    span = (starts[-1] - starts[0]).item() + 1
-    half = math.ceil(_WIDEST_CFO * max(8 * span, 200))
-    grid = torch.linspace(-_WIDEST_CFO, _WIDEST_CFO, 2 * half + 1).to(starts)
-    nodes = _WIDEST_CFO * (math.pi * (torch.arange(_NODES).to(starts) + 0.5) / _NODES).cos()
-    orders = torch.arange(_NODES, device=y.device)
-    at_grid, at_nodes = ((v[:, None] / _WIDEST_CFO) ** orders for v in (grid, nodes))
-    interpolation = at_grid @ torch.linalg.inv(at_nodes)  # [grid, nodes]
+def pilots_lie_together(given: Given) -> bool:
+    """Whether they span less than half of the slot."""
+    starts = given.clock.starts
+    sounded = starts[given.sounded] if len(given.sounded) else starts[:1]
+    return bool(sounded[-1] - sounded[0] < starts[-1] / 2)
 
-    middle = given.clock.within.mean()
-    inside = phases.phasor(-2 * math.pi * nodes[:, None] * (given.clock.within - middle))
-    r = ofdm.to_frequency((y[:, sounded] * weight)[:, None] * inside[:, None, :, None])
-    r = r * (given.without_data[sounded] * variance[:, None].rsqrt())  # [B, nodes, S, M, N]
-    between = phases.phasor(-2 * math.pi * grid[:, None] * (starts + middle))
-    combine = (interpolation[:, :, None] * between[:, None]).flatten(1)
-    if given.delays is None:
-        expected = torch.einsum("bmnk,bsmk->bsmn", response, pilots) * variance.rsqrt()
-        explained = 2 * ((expected[:, None].conj() * r).sum((-2, -1)).flatten(1) @ combine.mT).real
+
+class Search(NamedTuple):
+    """The bins without data of some symbols, whitened, for each CFO of a `grid`.
+
+    At the point g they are Σ_node combine[g, node, s] spectra[node, s].
+    """
+
+    symbols: Tensor
+    grid: Tensor
+    pilots: Tensor  # complex [B, symbols, M, K]
+    spectra: Tensor  # complex [B, nodes, symbols, M, N]
+    combine: Tensor  # complex [grid, nodes · symbols]
+    interpolation: Tensor  # [grid, nodes]
+    variance: Tensor
+
+    @classmethod
+    def of(
+        cls, given: Given, y: Tensor, variance: Tensor, near: Tensor, symbols: Tensor
+    ) -> "Search | None":
+        if not len(symbols):
+            return None
+        weight, starts = near[:, symbols].sqrt(), given.clock.starts[symbols]
+        span = (starts[-1] - starts[0]).item() + 1
+        half = math.ceil(_WIDEST_CFO * max(8 * span, 200))
+        grid = torch.linspace(-_WIDEST_CFO, _WIDEST_CFO, 2 * half + 1).to(starts)
+        nodes = _WIDEST_CFO * (math.pi * (torch.arange(_NODES).to(starts) + 0.5) / _NODES).cos()
+        orders = torch.arange(_NODES, device=y.device)
+        at_grid, at_nodes = ((v[:, None] / _WIDEST_CFO) ** orders for v in (grid, nodes))
+        interpolation = at_grid @ torch.linalg.inv(at_nodes)
+
+        middle = given.clock.within.mean()
+        inside = phases.phasor(-2 * math.pi * nodes[:, None] * (given.clock.within - middle))
+        whitened = (y[:, symbols] * (weight * variance.rsqrt())).mT
+        r = torch.fft.fft(whitened[:, None] * inside[:, None, None], norm="ortho")
+        r = (r * given.without_data[symbols].mT).mT
+        between = phases.phasor(-2 * math.pi * grid[:, None] * (starts + middle))
+        combine = (interpolation[:, :, None] * between[:, None]).flatten(1)
+        return cls(
+            symbols, grid, given.pilots[:, symbols] * weight, r, combine, interpolation, variance
+        )
+
+    def energy(self, bins: Tensor | slice = slice(None)) -> Tensor:
+        return ofdm.energy(self.spectra.mT[..., bins].flatten(2)) @ self.interpolation.mT
+
+    def with_channel(self, link: LinkEstimate) -> Tensor:
+        """The energy [B, grid] that a known channel explains, up to a constant."""
+        expected = ofdm.through_channel(link.at(self.symbols), self.pilots) * self.variance.rsqrt()
+        products = (expected[:, None].conj() * self.spectra).sum((-2, -1))
+        return 2 * (products.flatten(1) @ self.combine.mT).real
+
+    def without_channel(self, basis: Basis, power: Tensor, bins: Tensor) -> Tensor:
+        """The same for any constant channel of this `power` [B] on one subband's `bins`."""
+        x, r, count = self.pilots.mT[..., bins], self.spectra.mT[..., bins], basis.waves.shape[1]
+        gram = basis.gram(torch.einsum("bskm,bslm->bklm", x.conj(), x)).transpose(2, 3)
+        gram = gram.flatten(3).flatten(1, 2).to(torch.complex128)
+        ridge = count / power[:, None] + 1e-6 * gram.diagonal(0, 1, 2).real
+        factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L.to(x)
+        kept = x.ne(0).flatten(0, 2).any(0).nonzero()[:, 0]
+        matched = (r[..., None, kept] * x.conj()[:, None, :, None, :, kept]) @ basis.waves[
+            kept
+        ].conj()
+        white = torch.linalg.solve_triangular(
+            factor.mH, matched.flatten(1, 3).flatten(2).conj(), upper=True, left=False
+        )
+        white = white.reshape(len(x), self.combine.shape[1], -1)
+        return ((self.combine.conj() @ (white @ white.mH)) * self.combine).real.sum(-1)
+
+
+@torch.no_grad()
+def cfo_from_pilots(
+    given: Given, link: LinkEstimate, y: Tensor, variance: Tensor, near: Tensor
+) -> tuple[LinkEstimate, Tensor]:
+    """The ε at which one channel best explains the bins without data, and a better `variance`."""
+    starts, basis = given.clock.starts[given.sounded], given.delays
+    first = given.clock.starts[near.amax(0).flatten().argmax()]
+    search = Search.of(
+        given, y, variance, near, given.sounded[(starts - first).abs() < _SEARCH_SPAN]
+    )
+    if search is None:
+        return link, variance
+    counts = (near[:, search.symbols, :, 0] * given.without_data[search.symbols, :, 0]).sum(1)
+    if basis is None:
+        expected = ofdm.through_channel(link.at(search.symbols), search.pilots) * variance.rsqrt()
+        score = (
+            search.with_channel(link)
+            - search.energy()
+            - ofdm.power(expected).sum((1, 2, 3))[:, None]
+        )
+        count = counts.sum(1)
     else:
-        by_node = (pilots.conj()[..., None] * part[..., None, :] for part in r.unbind(1))
-        c = torch.cat([taps.matched(given.delays, part).flatten(2, 3) for part in by_node], 1)
-        c = torch.einsum("gi,bixn->bxgn", combine, c)
-        products = torch.einsum("bsmk,bsml->bmkl", pilots.conj(), pilots)
-        power = given.user_power / variance.mean((1, 2, 3))
-        profile = given.delays.flat_profile(power, pilots.shape[-1])
-        inverse = taps.covariance(given.delays, taps.gram(given.delays, products), profile)
-        explained = (c.conj() * (inverse @ c.flatten(2)).view_as(c)).real.sum((1, 3))
-    score = explained - ofdm.power(r).sum((2, 3, 4)) @ interpolation.mT
-    return _peak(grid, score - (grid / _CFO_DEVIATION) ** 2 / 2)
+        power, apart = given.user_power / variance.mean((1, 2, 3)), basis.bins[::2]
+        sent = ofdm.power(search.pilots).sum((0, 1, 3))[apart].sum(1)
+        chosen = apart[sent.argsort(descending=True, stable=True)[:_SEARCH_SUBBANDS]]
+        score = sum(
+            search.without_channel(basis, power, bins) - search.energy(bins) for bins in chosen
+        )
+        count = counts[:, chosen].sum((1, 2))
+    # What stays unexplained shows how much noise and interference there really is.
+    excess = (-score.amax(1) / (count * y.shape[-1] + 1)).clamp_min(1)
+    state = with_cfo(link.phases, search.grid, score / excess[:, None])
+    return link._replace(phases=state), variance * excess.view(-1, 1, 1, 1)
+
+
+def with_cfo(old: phases.Phases, grid: Tensor, log_likelihood: Tensor) -> phases.Phases:
+    cfo, variance = _peak(grid, log_likelihood - (grid / phases.CFO_DEVIATION) ** 2 / 2)
+    return old._replace(offset=cfo, offset_variance=variance)
+
+
+def from_pilots(
+    given: Given, old: phases.Phases, correlation: Tensor, cfo_variance: Tensor, search: bool
+) -> phases.Phases:
+    """The users' phases from their pilots' `correlation` [B, S, K], searched or tracked."""
+    if search:
+        return residual_cfos(given.clock, old, correlation)
+    state, determined = phases.track(given.clock, old, correlation, given.phase_variance)
+    return phases.recentre(state, determined, 0.0, 1 / cfo_variance)
 
 
 def residual_cfos(clock: phases.Clock, old: phases.Phases, correlation: Tensor) -> phases.Phases:
@@ -87,7 +173,7 @@ def cfo_from_data(given: Given, link: LinkEstimate, y: Tensor, variance: Tensor)
     c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
     nothing = y.new_zeros(*y.shape[:2], *c.response.shape[2::2])
     unknown = Message(nothing, torch.ones_like(nothing.real) * c.data + 1e-7)
-    fit = linear.extrinsic(c, Message(y, variance.expand_as(y[:, :, :1])), unknown)
+    fit = given.ops.linear_step(c, Message(y, variance.expand_as(y[:, :, :1])), unknown)
     harmonics = (symbols.harmonic(fit.to_symbols, given.constellation) * c.data).sum(2)
 
     energy = ofdm.power(given.pilots).sum((2, 3)) + 1e-9

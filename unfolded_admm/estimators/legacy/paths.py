@@ -15,7 +15,7 @@ from torch.nn.functional import conv2d, interpolate, pad
 
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.learning.values import squash
-from unfolded_admm.estimators.link.taps import Delays
+from unfolded_admm.estimators.legacy.taps import Delays
 from unfolded_admm.phy import ofdm
 
 _DIRECTIONS_PER_ANTENNA = 8

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Value
-from unfolded_admm.estimators.link import paths, taps
+from unfolded_admm.estimators.legacy import paths, taps
+from unfolded_admm.estimators.legacy.tracker import JointTracker
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received
 from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues, per_slot
 
@@ -30,6 +31,8 @@ class _Equations(NamedTuple):
 
 class JointTaps(ChannelEstimator, name="joint"):
     """Expectation maximisation of the taps and their power delay profile, refined by paths."""
+
+    tracker = JointTracker
 
     def __init__(self, layers: int) -> None:
         super().__init__(layers)
@@ -83,7 +86,7 @@ class JointTaps(ChannelEstimator, name="joint"):
 def _equations(given: Given, received: Received, covariance_gain: Value) -> _Equations:
     """From Σ_s E[conj(x) xᵀ] / w and Σ_s E[conj(x)] rᵀ / w on each bin."""
     assert given.delays is not None
-    r, variance, x, covariance = received
+    r, variance, x, covariance = received[:4]
     # variance ≈ unit² / weight, by antenna and by symbol, so that one system serves all antennas.
     by_antenna = 1 / (1 / variance).mean(1, keepdim=True)
     by_antenna = by_antenna / by_antenna.mean(-1, keepdim=True)

@@ -1,0 +1,99 @@
+"""Signals that the slot does not declare, as a low-rank covariance U Uᴴ on each few bins.
+
+The residual's sample covariance is whitened by the noise. Eigenvalues beyond the edge of the
+Marchenko-Pastur law, (1 + √(N / samples))², are interference. The linear step takes the columns
+of U as further users, with Gaussian symbols.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_BINS = 4  # that share a covariance; each neighbouring group counts half
+_MARGIN = 1.4  # on the edge of the law
+_RAMP = 0.2  # of that threshold, over which an eigenvalue comes to count in full
+_MOST_RANK = 6
+
+
+def pooled(products: Tensor, counts: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """From sums [B, M, ...] of `counts` [M] samples, means [B, groups, ...] and their samples.
+
+    Where there are few samples, as with pilots alone, the mean reaches further.
+    """
+    sums, counts = _grouped(products.movedim(1, -1)), _grouped(counts)
+    typical, spread = float(counts[counts > 0].min()) if counts.any() else 1.0, 8 / 3
+    for _ in range(8):
+        sums, counts = (v + (v.roll(1, -1) + v.roll(-1, -1)) / 2 for v in (sums, counts))
+        sums, counts = sums / 2, counts / 2
+        if typical * spread >= 3 * antennas:
+            break
+        spread = (spread**2 + 2 * torch.pi) ** 0.5  # the groups that binomial weights amount to
+    return (sums / counts.clamp_min(1e-9)).movedim(-1, 1), (counts * spread).clamp_min(1e-9)
+
+
+def _grouped(values: Tensor) -> Tensor:
+    return pad(values, (0, -values.shape[-1] % _BINS)).unflatten(-1, (-1, _BINS)).sum(-1)
+
+
+def threshold(samples: Tensor, antennas: int) -> Tensor:
+    return _MARGIN * (1 + (antennas / samples).sqrt()).square()[:, None]
+
+
+def columns(covariance: Tensor, noise: Tensor, samples: Tensor, size: int) -> Tensor | None:
+    """U [B, 1, M, N, J], strongest first, from a `covariance` [B, groups, N, N] and its white part.
+
+    It is None where there is no interference.
+    """
+    antennas, root = covariance.shape[-1], noise.sqrt()[..., None]
+    white, edge = covariance / (root * root.mT), threshold(samples, antennas)
+    # No eigenvalue is further from 1 than the norm of the difference, which clears most groups.
+    excess = torch.view_as_real(white - torch.eye(antennas, device=white.device))
+    suspect = (excess.square().sum((2, 3, 4)) > (edge[:, 0] - 1).square()).nonzero(as_tuple=True)
+    values, vectors = torch.linalg.eigh(white[suspect].nan_to_num())
+    kept = (values - 1).clamp_min(0) * ((values / edge[suspect[1]] - 1) / _RAMP).clamp(0, 1)
+    if not (rank := min(int(kept.any(0).sum()), _MOST_RANK)):
+        return None
+    found = white.new_zeros(*white.shape[:-1], rank)
+    found[suspect] = (vectors * kept.sqrt()[:, None])[..., -rank:].flip(-1)
+    on_bins = (found * root).movedim(1, -1).repeat_interleave(_BINS, -1)[..., :size]
+    return on_bins.movedim(-1, 1)[:, None]
+
+
+def white_share(covariance: Tensor, power: Tensor, samples: Tensor) -> Tensor:
+    """The share [B, 1, 1, 1] of each antenna's `power` [B, 1, N] that is not interference.
+
+    It is the mean of the eigenvalues that stay below the threshold, from their median on.
+    """
+    root = power.sqrt()[..., None]
+    values = torch.linalg.eigvalsh((covariance / (root * root.mT)).nan_to_num())
+    edge, level = (
+        threshold(samples, values.shape[-1]),
+        values.flatten(1).median(1).values[:, None, None],
+    )
+    for _ in range(3):
+        white = values <= level * edge
+        level = (values * white).sum((1, 2), keepdim=True) / white.sum((1, 2), keepdim=True)
+    return level[..., None].clamp(1e-6, 1)
+
+
+def weighting(variance: Tensor, u: Tensor | None) -> Callable[[Tensor], Tensor]:
+    """r ↦ (diag(variance) + U Uᴴ)⁻¹ r for [B, S, M, N], by Woodbury's identity.
+
+    In a symbol with more noise, the interference is taken as louder by the same factor.
+    """
+    if u is None:
+        return lambda r: r / variance
+    least = variance.amin(1, keepdim=True)
+    white, directions = (u * least.rsqrt()[..., None]).movedim(2, -1), []
+    for column in white.unbind(3):  # [B, 1, N, M]
+        filtered = column - sum(d * (d.conj() * column).sum(2, True) for d in directions)
+        directions.append(filtered * (1 + (column.conj() * filtered).real.sum(2, True)).rsqrt())
+    unit = variance.rsqrt().mT
+
+    def weighted(r: Tensor) -> Tensor:
+        r = r.mT * unit
+        return ((r - sum(d * (d.conj() * r).sum(2, True) for d in directions)) * unit).mT
+
+    return weighted
