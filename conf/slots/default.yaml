@@ -1,14 +1,17 @@
 # The slots that training draws beside its observations. slots=none leaves them out.
-every: 3                     # steps
+every: 2                     # steps
 batch: 20                    # as the top-level batch, but at least one slot
 importance: 0.8
-validation_batches: 12
+validation_batches: 20
 only: false                  # true: slots in every step, and the values for observations stay
+depth: 8                     # the layers that most slots pass
+full_depth_every: 4          # of the slots, every this many pass all layers
+earlier_layers_weight: 2.0   # in place of the top-level one, so that every depth is good
 
 # Each part changes fields of scenario/paper_slot.yaml and of channel/saleh_valenzuela.yaml.
 mix:
   paper_slot:
-    weight: 0.27
+    weight: 0.17
     scenario:
       symbols: {values: [1, {low: 2, high: 13}, 14], weights: [2, 1, 6]}
       constellation: {values: [qpsk, 16qam], weights: [5, 1]}
@@ -18,8 +21,53 @@ mix:
       noise_power_known: {values: [true, false], weights: [4, 1]}
       channel_known: {values: [true, false], weights: [1, 9]}
       input_power_known: {values: [true, false], weights: [1, 4]}
+  cell:
+    weight: 0.25
+    scenario: &cell
+      users: 4
+      antennas: 8
+      array_rows: 1
+      spacing_hz: 30000.0
+      dft_size: 512
+      data_subcarriers: 300
+      data_layout: adjacent
+      pilot_subcarriers: 0
+      prefix: 36
+      pilot_positions: "2 11"
+      speed_kmh: {values: [0.0, 120.0, {low: 0.0, high: 300.0}], weights: [1, 1, 1]}
+      interferers: {values: [0, 1, 2], weights: [4, 1, 1]}
+      constellation: [qpsk, 16qam]
+      adc_bits: {values: [1, 2, 3], weights: [2, 3, 3]}
+      noise_power_known: false
+    channel:
+      _target_: unfolded_admm.simulation.channels.Multipath
+      snr_db: {low: 8.0, high: 17.0}
+  narrow_cell:   # a quarter of the cost, and more variety. Some fill the whole grid.
+    weight: 0.3
+    scenario:
+      <<: *cell
+      users: {values: [1, 2, 4], weights: [1, 2, 4]}
+      antennas: {values: [2, 4, 8], weights: [1, 3, 4]}
+      dft_size: 128
+      data_subcarriers: {values: [72, 128], weights: [3, 1]}
+      prefix: 9
+      interferer_power_db: {low: -10.0, high: 10.0}
+      interferer_bins: {values: [same, other], weights: [3, 1]}
+      constellation: {values: [qpsk, 16qam, 64qam], weights: [4, 4, 1]}
+      adc_bits: {values: [1, 2, 3, 4, 8], weights: [3, 3, 3, 2, 1]}
+      frequency_offset: [0.0, 0.25]
+      calibration_error_deg: [0.0, 180.0]
+      noise_power_known: {values: [true, false], weights: [1, 3]}
+      channel_known: {values: [true, false], weights: [1, 9]}
+    channel:
+      _target_: unfolded_admm.simulation.channels.Multipath
+      snr_db: {low: 2.0, high: 25.0}
+      first_delay: 0.5
+      mean_excess_delay: [0.75, 2.0]
+      decay: [1.0, 3.0]
+      last_delay: 8.0
   nr_slot:
-    weight: 0.43
+    weight: 0.05
     scenario:
       users: 4
       antennas: 8
@@ -43,7 +91,7 @@ mix:
       _target_: unfolded_admm.simulation.channels.Multipath
       snr_db: {low: 6.0, high: 17.0}
   small_slot:   # short DFTs, any array, and what real radios do
-    weight: 0.3
+    weight: 0.23
     scenario:
       users: {values: [1, 2, 3, 4], weights: [4, 4, 1, 1]}
       antennas: {values: [1, 2, 4, 8, 16], weights: [3, 3, 3, 3, 1]}

@@ -3,21 +3,22 @@
 from collections.abc import Mapping
 
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
+from unfolded_admm.estimators.legacy import joint
 from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.checks import check_count, check_number
 
 # From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the
 # odds of a layer's share in the output fall from 8 by that cooling to output_odds.
-ON_SLOTS = {
-    "temperature": 1.12,
-    "heat": 2.0,
-    "cooling": 0.7,
-    "output_odds": 0.7,
-    "signal_step": 5.0,
-    "symbol_step": 4.0,
-    "softness": 0.87,
-    **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
+ON_SLOTS = joint.ON_SLOTS | {
+    "heat": 4.0,
+    "output_odds": 0.35,
+    "signal_step": 10.0,
+    "symbol_step": 16.0,
+    "softness": 0.757,
+    "error_gain": 3.38,
+    "profile_step": 1.17,
+    "fitted_odds": 6.0,
 }
 
 
@@ -53,8 +54,20 @@ class ExpectationPropagation(MessagePassing, name="ep"):
             if name not in ON_SLOTS:
                 raise ValueError(f"on_slots has {name!r}. Choose from {', '.join(ON_SLOTS)}.")
             check_number(f"on_slots.{name}", value, "positive")
-        self.iterations, self.on_slots = iterations, {**ON_SLOTS, **(on_slots or {})}
+        self.iterations, self.on_slots = iterations, dict(on_slots or {})
         self._steps = {"signal_step": 1 / signal_damping - 1, "symbol_step": 1 / symbol_damping - 1}
+
+    @property
+    def on_slots(self) -> dict[str, float]:
+        """The settings in use. Those not given are the ones tuned for the channel estimator."""
+        tuned = self.channel_estimator.settings or ON_SLOTS
+        if self._settings[0] is not tuned:
+            self._settings = tuned, tuned | self._on_slots
+        return self._settings[1]
+
+    @on_slots.setter
+    def on_slots(self, settings: dict[str, float]) -> None:
+        self._on_slots, self._settings = settings, ({}, {})
 
     def values(self, p: Problem, s: State, index: int) -> Values:
         if p.given is None:

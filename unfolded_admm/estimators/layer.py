@@ -16,6 +16,8 @@ from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
 
+_SERIAL_LAYERS = 3  # in later ones, the linear step before the symbols gains next to nothing
+
 
 class State(NamedTuple):
     """The ADC's messages are in time, [B, S, M, N] with variances [B, S, 1, 1 or N].
@@ -105,7 +107,7 @@ class MessagePassing(Unrolled):
             s = s._replace(distortion=self.distortion_block(p, s))
         adc = self.adc_block(p, s, v)
         from_adc = p.ops.damp_adc(s.from_adc, adc.message, v.signal_step)
-        if p.tracker is not None and p.tracker.follows_the_cell:
+        if p.tracker is not None and p.tracker.follows_the_cell and index < _SERIAL_LAYERS:
             # The symbols hear this layer's cells, and so the channel hears this layer's symbols.
             first = self.linear_block(
                 s.channel._replace(for_link=False), from_adc, s.from_symbols, v

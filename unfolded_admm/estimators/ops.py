@@ -22,6 +22,7 @@ from unfolded_admm.estimators.blocks import (
 )
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.learning import features, values
+from unfolded_admm.estimators.link import phases
 from unfolded_admm.phy.checks import has_values
 
 
@@ -46,6 +47,9 @@ class Operations(NamedTuple):
     through: Callable[..., Tensor] = changing.through
     matched: Callable[..., Tensor] = changing.matched
     outer_products: Callable[..., Tensor] = changing.outer_products
+    on_bins: Callable[..., Tensor] = changing.on_bins
+    spread: Callable[..., Tensor] = changing.spread
+    ici_likelihood: Callable[..., tuple[Tensor, Tensor]] = phases.ici_likelihood
     wiener_filter: Callable[..., Tensor] = linear.wiener_filter
     in_white_noise: Callable[..., Message] = linear.in_white_noise
     update_x: Callable[..., tuple[Tensor, Tensor]] = linear.update_x

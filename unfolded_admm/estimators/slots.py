@@ -159,6 +159,7 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     power = working(ops, power / scale**2)
     given = given._replace(
         pilots=pilots.expand(len(slot.samples), -1, -1, -1),
+        pilot_power=ofdm.power(pilots).expand(len(slot.samples), -1, -1, -1),
         knows_noise=slot.noise_power is not None,
         knows_power=slot.input_power is not None,
         input_power=power,

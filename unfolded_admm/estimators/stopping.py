@@ -6,19 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.learning.values import Weights
+from unfolded_admm.estimators.link.phases import Clock
 from unfolded_admm.estimators.problem import Problem, Result
+from unfolded_admm.phy import ofdm
 
 _LEAST_LEAVING = 0.25  # of a chunk's links; fewer are not worth a copy of the others
+_SHARED = ("bins", "data", "sounded")  # fields without a batch axis
 
 
 class EarlyStop:
-    """A link settles once a layer changes its signal by less than `tolerance` of its size."""
+    """A link settles once a layer changes its signal by less than `tolerance` of its size, or by
+    less than the share `convergence` of its own error."""
 
     def __init__(
-        self, result_of: Callable[[Problem, Any], Result], tolerance: float, shrinks: bool
+        self,
+        result_of: Callable[[Problem, Any], Result],
+        tolerance: float,
+        convergence: float,
+        shrinks: bool,
     ) -> None:
-        self._shrinks = shrinks
-        self._result_of, self._tolerance, self.done = result_of, tolerance, False
+        self._result_of, self._shrinks, self.done = result_of, shrinks, False
+        self._tolerance, self._convergence = tolerance, convergence
         self._before: Tensor | float = 0.0
         self._places = torch.zeros(0)  # of the remaining links in the chunk; -1 once settled
         self._settled: list[tuple[Tensor, Result]] = []
@@ -28,17 +37,16 @@ class EarlyStop:
         signal = s.signal.detach()
         if not len(self._places):
             self._places = torch.arange(len(signal), device=signal.device)
-        change, size = (_norm(v) for v in (signal - self._before, signal))
-        self._before, settles = signal, (change <= self._tolerance * size) & (self._places >= 0)
-        self.done = bool((settles | (self._places < 0)).all())
+        settles = (_energy(signal - self._before) <= self._limit(s)) & (self._places >= 0)
+        self._before, self.done = signal, bool((settles | (self._places < 0)).all())
         if self.done or not settles.any():
             return p, s
         self._keep(p, s, settles)
-        going = (self._places >= 0).nonzero()[:, 0]
-        if not self._shrinks or len(going) > (1 - _LEAST_LEAVING) * len(signal):
+        going = self._places >= 0
+        if not self._shrinks or going.sum() > (1 - _LEAST_LEAVING) * len(signal):
             return p, s
         self._places = self._places[going]
-        p, s, self._before = _links((p, s, signal), going, len(signal), {})
+        p, s, self._before = _links((p, s, signal), _index(going), len(signal), {})
         return p, s
 
     def result(self, p: Problem, s: Any) -> Result:
@@ -49,28 +57,51 @@ class EarlyStop:
         places, results = zip(*self._settled, strict=True)
         return _joined(results, torch.cat(places).argsort())
 
+    def _limit(self, s: Any) -> Tensor | float:
+        limit = self._tolerance and self._tolerance**2 * _energy(s.signal.detach())
+        if not self._convergence:
+            return limit
+        variance = 1 / (1 / s.to_adc.variance + 1 / s.from_adc.variance)
+        return (self._convergence**2 * s.signal.shape[2] * variance.sum((1, 2, 3))).clamp_min(limit)
+
     def _keep(self, p: Problem, s: Any, which: Tensor) -> None:
-        result = _links(self._result_of(p, s), which.nonzero()[:, 0], len(which), {})
+        rows = _index(which), len(which)
+        if p.given is None:
+            result = _links(self._result_of(p, s), *rows, {})
+        else:  # a slot's result takes a linear step, which the others are spared
+            result = self._result_of(*_links((p, s), *rows, {}))
+            result = result._replace(link=result.link and result.link.summary())
         self._settled.append((self._places[which], result))
         self._places = self._places.masked_fill(which, -1)
 
 
-def _norm(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.mT).flatten(1).norm(dim=1)
+def _energy(values: Tensor) -> Tensor:
+    return ofdm.energy(values.mT.flatten(1))
 
 
-def _links(tree: Any, rows: Tensor, count: int, known: dict[int, Any]) -> Any:
-    """Some `rows` of each tensor [count, S, ...] in nested named tuples, each copied once."""
-    if id(tree) not in known:
-        if isinstance(tree, Tensor) and tree.ndim >= 4 and len(tree) == count:
-            known[id(tree)] = tree.movedim(2, -1).index_select(0, rows).movedim(-1, 2)
-        elif isinstance(tree, tuple):
-            make = getattr(tree, "_make", tuple)
-            known[id(tree)] = make(_links(part, rows, count, known) for part in tree)
+def _index(mask: Tensor) -> Tensor | slice:
+    """A run of rows is a slice, which copies nothing."""
+    rows = mask.nonzero()[:, 0]
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last - first < len(rows) else rows
+
+
+def _links(tree: Any, rows: Tensor | slice, count: int, known: dict[int, Any]) -> Any:
+    """Some `rows` of each tensor [count, ...] in nested named tuples, each copied once at most."""
+    if id(tree) in known or isinstance(tree, Weights | Clock):
+        return known.get(id(tree), tree)
+    if isinstance(tree, Tensor) and tree.ndim and len(tree) == count:
+        known[id(tree)] = tree[rows]
+    elif isinstance(tree, tuple):
+        names = getattr(tree, "_fields", [""] * len(tree))
+        parts = zip(names, tree, strict=True)
+        known[id(tree)] = getattr(tree, "_make", tuple)(
+            part if name in _SHARED else _links(part, rows, count, known) for name, part in parts
+        )
     return known.get(id(tree), tree)
 
 
 def _joined(trees: Any, order: Tensor) -> Any:
     if isinstance(trees[0], Tensor):
-        return torch.cat(trees)[order]
+        return torch.cat(trees)[order] if sum(map(len, trees)) == len(order) else trees[0]
     return trees[0] and trees[0]._make(_joined(parts, order) for parts in zip(*trees, strict=True))

@@ -16,19 +16,13 @@ from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
 from unfolded_admm.estimators.legacy import version1
-from unfolded_admm.estimators.link.channel import ChannelEstimator
+from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
 from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.checks import check_count
 
 # What `UnfoldedADMM(without=[...])` can leave out.
 PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
-# On slots, training starts from the settings that were searched for the peer.
-_ON_SLOTS: dict[str, Start] = {
-    **{name: ON_SLOTS[name] for name in ("signal_step", "symbol_step", "softness")},
-    "temperature": lambda i: ON_SLOTS["temperature"] + ON_SLOTS["heat"] * ON_SLOTS["cooling"] ** i,
-    "output_step": lambda i: ON_SLOTS["output_odds"] + 8 * ON_SLOTS["cooling"] ** i,
-}
 _RATE_SCALES = dict.fromkeys(["cell_gain", "dual_gain", "symbol_gain", "covariance_gain"], 0.1)
 _RATE_SCALES |= dict.fromkeys(
     ["softness", "rho_signal", "rho_symbol", "temperature", "channel_step"], 0.25
@@ -55,6 +49,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
         tuning: with it, the result is a `ClassicalADMM`.
     """
+
+    convergence = 0.12
 
     PER_LINK: ClassVar[dict[str, Start]] = {
         "softness": 1.0,
@@ -97,16 +93,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         self.without = tuple(without)
         self.learned = LearnedValues(layers, hidden, self.PER_LINK, self.PER_USER, features.COUNTS)
         # Slots have values of their own, since an estimated channel asks for more care.
-        counts = features.SLOT_COUNTS
-        starts = (
-            {k: _ON_SLOTS.get(k, v) for k, v in d.items()} for d in (self.PER_LINK, self.PER_USER)
-        )
-        self.for_slots = LearnedValues(
-            layers, hidden, next(starts), next(starts), counts, _RATE_SCALES
-        )
-        self.for_links = LearnedValues(
-            layers, hidden, self.LINK_PER_SLOT, self.LINK_PER_USER, counts, _RATE_SCALES
-        )
+        settings = channel_estimator_named(channel).settings or ON_SLOTS
+        self.for_slots, self.for_links = self._for_slots(hidden, settings)
         del self.channel_estimator  # a stored optimiser state has its weights last
         self.use_channel(channel)
 
@@ -119,6 +107,26 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def classical_tuned(layers: int = 20) -> ClassicalADMM:
         """The paper's algorithm with ρ and the units searched for each ADC resolution."""
         return TunedADMM(layers)
+
+    def _for_slots(self, hidden: int, tuned: dict[str, float]) -> tuple[LearnedValues, ...]:
+        """Training starts from the settings that were tuned for the peer."""
+        starts: dict[str, Start] = {k: tuned[k] for k in ("signal_step", "symbol_step", "softness")}
+        starts["temperature"] = lambda i: (
+            tuned["temperature"] + tuned["heat"] * tuned["cooling"] ** i
+        )
+        starts["output_step"] = lambda i: tuned["output_odds"] + 8 * tuned["cooling"] ** i
+        of_layer = [
+            {k: starts.get(k, v) for k, v in d.items()} for d in (self.PER_LINK, self.PER_USER)
+        ]
+        # A start that a subclass has set stays.
+        of_link = [
+            {k: tuned[k] if v == getattr(LinkValues, k, None) else v for k, v in d.items()}
+            for d in (self.LINK_PER_SLOT, self.LINK_PER_USER)
+        ]
+        return tuple(
+            LearnedValues(self.layers, hidden, shared, own, features.SLOT_COUNTS, _RATE_SCALES)
+            for shared, own in (of_layer, of_link)
+        )
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind(self.layers)
@@ -209,8 +217,11 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             self.use_channel("joint")
             old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
             state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
-            # Version 1 had no guard and no values for slots, so those values stay as they are.
-            self.guard = False
+            # Version 1 had no guard and no values for slots, so it has their start.
+            self.guard, hidden = False, self.learned.user_in.shape[1]
+            starts = self._for_slots(hidden, self.channel_estimator.settings or ON_SLOTS)
+            for values, start in zip((self.for_slots, self.for_links), starts, strict=True):
+                values.load_state_dict(start.state_dict())
             state_dict |= self.state_dict(prefix=prefix) | state_dict
         super()._load_from_state_dict(state_dict, prefix, *more, **options)
 

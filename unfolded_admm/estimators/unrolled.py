@@ -21,6 +21,7 @@ class Unrolled(Estimator):
     """Runs `layer` a fixed number of times, from `start`. A state has `signal`, in time."""
 
     trusts_channel = False
+    convergence = 0.0  # a slot stops once a layer changes its signal by this share of its error
     trained_on: Coverage | None = None
 
     def __init__(self, layers: int) -> None:
@@ -55,23 +56,25 @@ class Unrolled(Estimator):
         if decoder is not None and not (isinstance(observation, Slot) and callable(decoder)):
             raise ValueError("decoder must be a function of a Slot's LLRs. Pass both, or neither.")
 
+        # A decoder brings news in later layers, and a stored model keeps its numbers.
+        follows = isinstance(observation, Slot) and self.channel_estimator.tracker is None
+        convergence = self.convergence if follows and decoder is None else 0.0
+        stops, ours = bool(self.tolerance or convergence), self.runs_only_our_code()
+
         def solve(whole: Problem) -> tuple[Problem, Result]:
-            p, s, stop = (
-                whole,
-                self.start(whole),
-                EarlyStop(self.result, self.tolerance, chunks.ours),
-            )
+            p, s = whole, self.start(whole)
+            stop = EarlyStop(self.result, self.tolerance, convergence, shrinks=ours)
             for index in range(self.layers):
                 if decoder is not None and index and index % every == 0:
                     whole = p = with_decoded(p, self.result(p, s), decoder)
                 s = self.layer(p, s, index)
-                if self.tolerance:
+                if stops:
                     p, s = stop.remaining(p, s)
                     if stop.done:
                         break
             return whole, stop.result(p, s)
 
-        chunks = Chunks(self, observation, apart=bool(self.tolerance))
+        chunks = Chunks(self, observation, apart=stops and not (convergence and ours))
         result = chunks.estimate(solve, self.trusts_channel, threads=decoder is None)
         if self.trained_on is not None and not self.training:
             warn_if_outside(self.trained_on, observation)
@@ -79,14 +82,14 @@ class Unrolled(Estimator):
             warn_of_misfits(result.distortion, observation)
         return result
 
-    def trace(self, observation: Observation | Slot) -> Tensor:
-        """The estimate's `signal` after each layer, with the layer as the first axis."""
+    def trace(self, observation: Observation | Slot, layers: int | None = None) -> Tensor:
+        """The estimate's `signal` after each layer, or each of the first `layers`, on a first axis."""
 
         chunks = Chunks(self, observation)
 
         def signals(p: Problem) -> Tensor:
             s, found = self.start(p), []
-            for index in range(self.layers):
+            for index in range(self.layers)[:layers]:
                 s = self.layer(p, s, index)
                 found.append(chunks.batch.signal(p, s.signal, getattr(s, "link", p.link)))
             return torch.stack(found, -1)
@@ -105,7 +108,7 @@ class Unrolled(Estimator):
         model.load_state_dict({k: w.clone() for k, w in weights.items()}, assign=True)
         model.requires_grad_(any(weight.requires_grad for weight in self.parameters()))
         model.trained_on, model.compiled = self.trained_on, self.compiled
-        model.tolerance = self.tolerance
+        model.tolerance, model.convergence = self.tolerance, self.convergence
         return model.train(self.training)
 
     def layer_values(self) -> dict[str, Tensor]:

@@ -47,6 +47,8 @@ class RunFiles(Callback):
             ours["recipe"] = ours.get("recipe", {}) | ADDED_TO_RECIPE
         if ours.get("recipe", {}).get("slots") is None:  # begun by version 1, so it ends without
             recipe = recipe | {"slots": None}
+        elif "depth" not in ours["recipe"]["slots"] and (recipe["slots"] or {}).get("depth"):
+            recipe = recipe | {"slots": ours["recipe"]["slots"]}  # begun with other default slots
         if change := _first_change(ours.get("recipe", {}), recipe):
             raise ValueError(
                 f"{self.directory} holds a training with {change}. Repeat its settings to resume "

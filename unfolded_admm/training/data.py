@@ -47,7 +47,9 @@ class UplinkData(LightningDataModule):
     def __init__(self, mix: Mix, settings: Settings, slots: SlotSettings | None = None) -> None:
         super().__init__()
         self.mix, self.settings, self.slots = mix, settings, slots
+        self.linear = BussgangLMMSE()  # the loss's yardstick
         if slots is not None:
+            self.linear.use_channel(None if slots.depth else "joint")
             self.slot_mix = Mix({}, _PAPER_CHANNEL, slots.mix, slots.importance, SlotScenario)
 
     def step(self, rank: int, step: int) -> list[Batch]:
@@ -57,7 +59,10 @@ class UplinkData(LightningDataModule):
         draws = [(self.mix, len(range(first, total, count))) for first in range(min(count, total))]
         if self.slots is not None and (self.slots.only or step % self.slots.every == 0):
             draws = [*draws * (not self.slots.only), (self.slot_mix, self.slots.batch)]
-        return [_draw(mix, mix.choose_part(stream.rng), size, stream) for mix, size in draws]
+        return [
+            _draw(mix, mix.choose_part(stream.rng), size, stream, self.linear)
+            for mix, size in draws
+        ]
 
     @cached_property
     def validation(self) -> list[Batch]:
@@ -68,7 +73,11 @@ class UplinkData(LightningDataModule):
         parts = [(mix, part, sizes) for mix, sizes in sources for part in mix.shares]
         return [
             _draw(
-                mix, part, sizes.batch, Stream.of("validation", self.settings.seed, number, index)
+                mix,
+                part,
+                sizes.batch,
+                Stream.of("validation", self.settings.seed, number, index),
+                self.linear,
             )
             for number, (mix, part, sizes) in enumerate(parts)
             for index in range(max(1, round(mix.shares[part] * sizes.validation_batches)))
@@ -92,13 +101,15 @@ class UplinkData(LightningDataModule):
 
 
 @torch.no_grad()
-def _draw(mix: Mix, part: str, paper_drops: int, stream: Stream) -> Batch:
+def _draw(
+    mix: Mix, part: str, paper_drops: int, stream: Stream, linear_peer: BussgangLMMSE
+) -> Batch:
     simulator = mix.simulator(part, stream.rng)
     draw = simulator.draw_slots if mix.kind is SlotScenario else simulator.draw
     drops = draw(drops_for(simulator.scenario, paper_drops), stream)
     observation = drops.observe()
     signal = drops.signal[:, :, None] if isinstance(observation, Slot) else drops.signal
-    linear = on_data(BussgangLMMSE()(observation).signal, observation)
+    linear = on_data(linear_peer(observation).signal, observation)
     return Batch(part, observation, signal, drops.weight, mean_error(linear, signal, observation))
 
 

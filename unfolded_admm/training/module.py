@@ -10,26 +10,34 @@ from torch import Tensor, nn
 from unfolded_admm.estimators import ClassicalADMM
 from unfolded_admm.estimators.learning.coverage import coverage, union
 from unfolded_admm.metrics import nmse_db
+from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
 from unfolded_admm.training.data import Batch, on_data
 from unfolded_admm.training.loss import layered_loss, mean_error
 from unfolded_admm.training.migration import migrate_optimizer
-from unfolded_admm.training.settings import Settings
-from unfolded_admm.training.validation import Scores, summarise
+from unfolded_admm.training.settings import Settings, SlotSettings
+from unfolded_admm.training.validation import SHALLOW, Scores, summarise
 
 
 class EstimatorTraining(LightningModule):
     """Trains `estimator`, or only validates it. `recipe` is what a resumed run must repeat."""
 
-    def __init__(self, estimator: Any, settings: Settings, recipe: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        estimator: Any,
+        settings: Settings,
+        recipe: dict[str, Any],
+        slots: SlotSettings | None = None,
+    ) -> None:
         super().__init__()
         self.estimator = estimator
-        self.settings, self.recipe = settings, recipe
+        self.settings, self.recipe, self.slots = settings, recipe, slots
         self.classical = ClassicalADMM()
         self.classical.compiled = estimator.compiled
         self.skipped_steps = 0
         self.scores: dict[str, Scores] = {}  # of the latest validation
         self.best: dict[str, Any] | None = None  # step, scores and model at the lowest loss
+        self.first: dict[str, Scores] | None = None  # the scores before any step
         self._rows: list[tuple[str, Scores]] = []
         self._classical_db: dict[int, float] = {}
 
@@ -37,7 +45,7 @@ class EstimatorTraining(LightningModule):
         losses = []
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
-            trace = on_data(self.estimator.trace(batch.observation), batch.observation)
+            trace = on_data(self._trace(batch), batch.observation)
             errors = mean_error(trace, batch.signal, batch.observation)
             losses.append(self._loss(errors, batch))
         loss = torch.stack(losses).mean()
@@ -92,6 +100,7 @@ class EstimatorTraining(LightningModule):
         scores = {
             "loss": self._loss(errors, batch).item(),
             "nmse_db": nmse_db(trace[-1], batch.signal, batch.weight),
+            "shallow_nmse_db": nmse_db(trace[:SHALLOW][-1], batch.signal, batch.weight),
             "classical_nmse_db": self._classical_db[index],
             "worst_drop_over_lmmse_db": 10 * worst.log10().item(),
         }
@@ -101,6 +110,7 @@ class EstimatorTraining(LightningModule):
         self.scores = summarise(self._rows)
         if self.trainer.state.fn != "fit":
             return
+        self.first = self.first if self.global_step else self.scores
         loss = self.scores["validation"]["loss"]
         model = self._record()
         if loss < (math.inf if self.best is None else self.best["scores"]["validation"]["loss"]):
@@ -112,23 +122,30 @@ class EstimatorTraining(LightningModule):
             "model": self._record(),
             "recipe": self.recipe,
             "best": self.best,
+            "first": self.first,
             "skipped_steps": self.skipped_steps,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint[CHECKPOINT_KEY]
         self.best, self.skipped_steps = ours["best"], ours["skipped_steps"]
+        self.first = ours.get("first")
         checkpoint.get("callbacks", {}).pop("Timer", None)  # max_time counts from this start
         if ours["version"] == 1:
             migrate_optimizer(checkpoint, self.estimator)
 
+    def _trace(self, batch: Batch) -> Tensor:
+        """Most slots pass only the first layers, where training gains most, which saves time."""
+        slots = self.slots if isinstance(batch.observation, Slot) else None
+        if slots and slots.depth and self.global_step // slots.every % slots.full_depth_every:
+            return self.estimator.trace(batch.observation, slots.depth)
+        return self.estimator.trace(batch.observation)
+
     def _loss(self, errors: Tensor, batch: Batch) -> Tensor:
-        return layered_loss(
-            errors,
-            batch.lmmse_error,
-            self.settings.earlier_layers_weight,
-            self.settings.per_drop_weight,
-        )
+        weight = self.settings.earlier_layers_weight
+        if isinstance(batch.observation, Slot) and self.slots and self.slots.earlier_layers_weight:
+            weight = self.slots.earlier_layers_weight
+        return layered_loss(errors, batch.lmmse_error, weight, self.settings.per_drop_weight)
 
     def _widen(self, seen: dict[str, Any] | None) -> None:
         self.estimator.trained_on = union(self.estimator.trained_on, seen)

@@ -5,13 +5,15 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
-from unfolded_admm.training.validation import Scores
+from unfolded_admm.training.validation import SHALLOW, Scores
 
 
 def describe(scores: Scores) -> str:
+    shallow = scores.get("shallow_nmse_db", scores["nmse_db"])
     return (
         f"NMSE {scores['nmse_db']:.2f} dB (classical {scores['classical_nmse_db']:.2f} dB), "
-        f"loss {scores['loss']:.3f}, worst drop {scores['worst_drop_over_lmmse_db']:+.1f} dB "
+        + f"at {SHALLOW} layers {shallow:.2f} dB, " * (shallow != scores["nmse_db"])
+        + f"loss {scores['loss']:.3f}, worst drop {scores['worst_drop_over_lmmse_db']:+.1f} dB "
         "against LMMSE"
     )
 

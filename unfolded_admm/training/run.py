@@ -31,6 +31,7 @@ from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
 from unfolded_admm.training.settings import Settings, SlotSettings
 from unfolded_admm.training.trainer import trainer_for
+from unfolded_admm.training.validation import SHALLOW
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
 _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
@@ -58,7 +59,7 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
                 "channel_estimator is set, but this training draws no slots, so it would not be "
                 "used. Leave out slots=none, and train model=unfolded."
             )
-        module = EstimatorTraining(estimator, settings, recipe)
+        module = EstimatorTraining(estimator, settings, recipe, data.slots)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:
             _ = data.validation  # a channel that does not fit the scenario fails here
@@ -147,6 +148,12 @@ def _conclude(module: EstimatorTraining) -> None:
     if module.skipped_steps:
         say(f"{module.skipped_steps} steps were skipped because their gradient was not finite.")
     say(f"Best at step {module.best['step']}: {describe(module.best['scores']['validation'])}")
+    for group, first in (module.first or {}).items():
+        best = module.best["scores"][group]
+        full, shallow = (first[key] - best[key] for key in ("nmse_db", "shallow_nmse_db"))
+        say(
+            f"Gain over the start, {group}: {full:.2f} dB, and {shallow:.2f} dB at {SHALLOW} layers"
+        )
 
 
 @rank_zero_only

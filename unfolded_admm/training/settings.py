@@ -51,10 +51,19 @@ class SlotSettings:
     validation_batches: int
     every: int
     only: bool
+    # Earlier releases lacked these, and a run that they began ends without them.
+    depth: int | None = None
+    full_depth_every: int = 1
+    earlier_layers_weight: float | None = None
 
     def __post_init__(self) -> None:
         check_count("slots.batch", self.batch)
         check_count("slots.every", self.every)
         check_count("slots.validation_batches", self.validation_batches)
+        check_count("slots.full_depth_every", self.full_depth_every)
+        if self.depth is not None:
+            check_count("slots.depth", self.depth)
+        if self.earlier_layers_weight is not None:
+            check_number("slots.earlier_layers_weight", self.earlier_layers_weight, "non-negative")
         if not isinstance(self.only, bool):
             raise ValueError(f"slots.only is {self.only!r}. Use true or false.")

@@ -4,6 +4,7 @@ from collections import defaultdict
 from statistics import fmean
 
 Scores = dict[str, float]
+SHALLOW = 6  # the depth that is scored beside the full one
 
 
 def summarise(rows: list[tuple[str, Scores]]) -> dict[str, Scores]:

@@ -24,6 +24,16 @@ def matched(r: Tensor, basis: Tensor, x: Tensor) -> Tensor:
     return by_symbol((r.mT[:, :, :, None] * x.mT.conj()[:, :, None]).movedim(-1, 2), basis.mT)
 
 
-def outer_products(r: Tensor) -> Tensor:
-    """Σ_s r rᴴ on each bin, from [B, S, M, N] to [B, 1, M, N, N]."""
-    return (r.movedim(1, -1) @ r.transpose(1, 2).conj())[:, None]
+def outer_products(left: Tensor, right: Tensor) -> Tensor:
+    """Σ_s left rightᴴ on each bin, for a sum that is Hermitian: [B, S, M, N] to [B, 1, M, N, N]."""
+    return (left.movedim(1, -1) @ right.transpose(1, 2).conj())[:, None]
+
+
+def on_bins(terms: Tensor, bins: Tensor) -> Tensor:
+    """[B, Q, M, N, K] to [B, Q, bins, N, K]."""
+    return terms.index_select(2, bins)
+
+
+def spread(values: Tensor, bins: Tensor, size: int) -> Tensor:
+    """[B, S, bins, K] to [B, S, M, K], with 0 on the other bins."""
+    return values.new_zeros(*values.shape[:2], size, values.shape[3]).index_copy(2, bins, values)

@@ -3,9 +3,17 @@
 import numpy as np
 
 from unfolded_admm.estimators.kernels.simd import grids
-from unfolded_admm.estimators.kernels.simd.grids import Complex, Matrices, Table, fit
+from unfolded_admm.estimators.kernels.simd.grids import (
+    Complex,
+    Indices,
+    Matrices,
+    Table,
+    check_bins,
+    fit,
+    numbers,
+)
 from unfolded_admm.estimators.kernels.simd.jit import kernel
-from unfolded_admm.estimators.kernels.simd.lanes import WIDTH, conj, full
+from unfolded_admm.estimators.kernels.simd.lanes import WIDTH, conj, full, power, total
 
 
 @kernel
@@ -22,12 +30,15 @@ def through(terms: Matrices, basis: Table, x: Complex) -> Complex:
             for q, n, k in np.ndindex((orders, antennas, users)):
                 g[n, q * users + k] = terms[b, q, m, n, k]
             for s in range(length):
+                energy = zero.real
                 for k in range(users):
+                    energy += power(x[b, s, m, k])
                     for q in range(orders):
                         sent[0, q * users + k] = x[b, s, m, k] * basis[s, q]
+                count = orders * users * (total(energy) != 0)
                 for n in range(antennas):
                     signal = zero
-                    for i in range(orders * users):
+                    for i in range(count):
                         signal += g[n, i] * sent[0, i]
                     out[b, s, m, n] = signal
     return out
@@ -58,19 +69,44 @@ def matched(r: Complex, basis: Table, x: Complex) -> Matrices:
 
 
 @kernel
-def outer_products(r: Complex) -> Matrices:
+def outer_products(r: Complex, right: Complex) -> Matrices:
     links, length, size, antennas = r.shape
-    fit(r.shape, (r,))
+    fit(r.shape, (r, right))
     out, zero = grids.new_matrices((links, 1, size, antennas, antennas)), full(0j, r)
-    rows = grids.scratch(antennas, length, zero)
+    row, rows = grids.scratch(1, length, zero), grids.scratch(antennas, length, zero)
     for b in range(links):
         for m in range(0, size, WIDTH):
             for n in range(antennas):
                 for s in range(length):
-                    rows[n, s] = r[b, s, m, n]
+                    row[0, s], rows[n, s] = r[b, s, m, n], right[b, s, m, n]
                 for other in range(n + 1):
                     product = zero
                     for s in range(length):
-                        product += rows[n, s] * conj(rows[other, s])
+                        product += row[0, s] * conj(rows[other, s])
                     out[b, 0, m, other, n], out[b, 0, m, n, other] = conj(product), product
+    return out
+
+
+@kernel
+def on_bins(terms: Matrices, bins: Indices) -> Matrices:
+    links, orders, size, antennas, users = terms.shape
+    check_bins(bins, size)
+    out = grids.new_matrices((links, orders, bins.shape[0], antennas, users))
+    for b, q, n, k in np.ndindex((links, orders, antennas, users)):
+        for d in range(bins.shape[0]):
+            numbers(out)[b, q, d, n, k] = numbers(terms)[b, q, bins[d], n, k]
+    return out
+
+
+@kernel
+def spread(values: Complex, bins: Indices, size: int) -> Complex:
+    links, length, _, users = values.shape
+    fit((links, length, bins.shape[0], users), (values,))
+    check_bins(bins, size)
+    out = grids.new_complex((links, length, size, users))
+    for b, s, k in grids.rows(out):
+        for m in range(0, size, WIDTH):
+            out[b, s, m, k] = 0j
+        for d in range(bins.shape[0]):
+            numbers(out)[b, s, bins[d], k] = numbers(values)[b, s, d, k]
     return out

@@ -66,13 +66,6 @@ def _to_time(c: Channel, spectrum: Tensor) -> Tensor:
 
 
 @inlined
-def _check_bins(bins: Indices, size: int) -> None:
-    for d in range(bins.shape[0]):
-        if not 0 <= bins[d] < size:
-            raise BufferError
-
-
-@inlined
 def _any(values: Real, b: int, s: int, size: int) -> bool:
     found = full(0.0, values)
     for n in range(values.shape[3]):
@@ -119,7 +112,7 @@ def _in_frequency(
     fit(own, (mean, lam, phasors))
     fit((links, length, count, antennas, users), (g,))
     fit((links, 1, size, antennas, rank), (u,))
-    _check_bins(bins, size)
+    grids.check_bins(bins, size)
     correction, odds = (
         grids.new_complex(spectrum.shape),
         grids.new_numbers((links, length, 1, w.shape[3])),
@@ -301,7 +294,7 @@ def _update_x(
     fit(own, (prior, data, phasors))
     fit((links, length, count, antennas, users), (g,))
     fit((*own, antennas), (gain,))
-    _check_bins(bins, size)
+    grids.check_bins(bins, size)
     symbols, rest = grids.new_complex(own), grids.new_parts(transformed.shape)
     work, zero = grids.new_complex((1, 2, count, antennas)), full(0j, g)
     errors, x = grids.scratch(1, antennas, zero), grids.scratch(1, users, zero)

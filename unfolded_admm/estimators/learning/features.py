@@ -11,7 +11,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.symbols import Alphabet
 from unfolded_admm.estimators.learning.values import squash
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
-from unfolded_admm.phy.ofdm import energy, power
+from unfolded_admm.phy.ofdm import power
 
 COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
 
@@ -93,16 +93,14 @@ def of_estimate(
     length, and whether the noise and the input power are known. Of a user: its channel's error,
     and how sparse that channel is."""
     on_data = torch.zeros_like(given.data[0, :, 0]).index_fill(0, given.bins, 1 / len(given.bins))
-    mismatch = (c.mismatch.mT @ on_data)[..., None, :] / from_adc
+    mismatch = (c.mismatch.mT * on_data).sum(-1)[..., None, :] / from_adc
     known = math.log(len(given.data)) - 2, float(given.knows_noise), float(given.knows_power)
     of_slot = joined(
         (given.data.mean(-1) @ on_data).view(1, -1, 1, 1) - 1,
         (mismatch.mean(-1, keepdim=True) + 1e-3).log() / 2 + 1.5,
         mismatch.new_tensor(known).view(1, 1, 1, -1),
     )
-    gain = energy(link.response.movedim(1, -1).index_select(-1, given.bins)).mean(1) / len(
-        given.bins
-    )
+    gain = link.power(given).mean(1)
     error = link.error.mean(1) / (gain + link.error.mean(1) + 1e-12)
     error = (error[..., None] + 1e-5).log() / 3 + 1.5
     sparsity = torch.zeros_like(error) if link.sparsity is None else squash(link.sparsity / 2, 2)

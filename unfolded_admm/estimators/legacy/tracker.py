@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import linear
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.legacy import taps
 from unfolded_admm.estimators.link import frontend, phases, sync
 from unfolded_admm.estimators.link.channel import Received
@@ -54,6 +55,11 @@ class JointTracker(LinkTracker):
                 link = link._replace(phases=sync.cfo_from_data(given, link, y, variance))
                 cfo_variance = link.phases.offset_variance
         return link._replace(dc=dc)
+
+    def with_symbols(
+        self, link: LinkEstimate, old: Received, x: Tensor, from_adc: Message
+    ) -> Received:
+        return old._replace(symbols=x, variance=from_adc.variance)
 
 
 def _explained(given: Given, search: sync.Search, variance: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Basis:
     taper: Tensor  # [W, bins of a subband]; its squares add up to 1 on each bin
     lags: Tensor  # like `waves`, for the 2 L - 1 differences between two delays
     size: int  # M
+    gap: slice  # the bins outside the band, where a single subband has all bins
 
     @classmethod
     def of(cls, frame: Frame, dtype: torch.dtype) -> "Basis":
@@ -35,7 +36,7 @@ class Basis:
         frequencies = torch.fft.fftfreq(size, 1 / size, device=frame.used.device).round().long()
         lowest, highest = (int(end) for end in frequencies[frame.used].aminmax())
         width, taper = highest - lowest + 1, frequencies.new_ones(1, size, dtype=dtype)
-        bins = frequencies[None] % size
+        bins, gap = frequencies[None] % size, slice(max(highest + 1, 0), size + min(lowest, 0))
         if (last - first) / _spacing(size, width) + 3 > _MOST_DELAYS:
             widest = _OCCUPANCY * (_SUBBAND_DELAYS - 3) * size / (last - first)
             count = max(math.ceil(2 * width / widest) - 1, 2)
@@ -53,7 +54,7 @@ class Basis:
             torch.exp(-2j * math.pi / size * frequencies[:, None] * v).to(dtype.to_complex())
             for v in (delays, steps)
         )
-        return cls(_polynomials(frame.starts / size).to(dtype), bins, waves, taper, lags, size)
+        return cls(_polynomials(frame.starts / size).to(dtype), bins, waves, taper, lags, size, gap)
 
     def subbands(self, values: Tensor, power: int = 1) -> Tensor:
         """[..., M] as [..., W, bins of a subband], with that `power` of the taper."""
@@ -63,12 +64,29 @@ class Basis:
 
     def analysed(self, terms: Tensor) -> Tensor:
         """The adjoint of `synthesised`."""
-        taps = self.subbands(terms.movedim(2, -1)) @ self.waves.conj()
+        rows = terms.movedim(2, -1).contiguous()
+        if len(self.bins) > 1:
+            taps = self.subbands(rows) @ self.waves.conj()
+        else:
+            above, below = slice(self.gap.start), slice(self.gap.stop, None)
+            flat, waves = rows.view(-1, self.size), self.waves.conj()
+            taps = (flat[:, above] @ waves[above]).addmm(flat[:, below], waves[below])
+            taps = taps.view(*rows.shape[:-1], 1, -1)
         return taps.permute(0, 3, 4, 1, 2, 5)
 
-    def synthesised(self, taps: Tensor) -> Tensor:
-        """From h [B, K, W, Q, N, L] to the terms [B, Q, M, N, K] of `blocks/changing.py`."""
-        parts = taps.permute(0, 3, 4, 1, 2, 5).contiguous() @ self.waves.mT
+    def synthesised(self, taps: Tensor, everywhere: bool = False) -> Tensor:
+        """From h [B, K, W, Q, N, L] to the terms [B, Q, M, N, K] of `blocks/changing.py`.
+
+        They are 0 outside the band, unless a single subband is to reach `everywhere`.
+        """
+        taps = taps.permute(0, 3, 4, 1, 2, 5).contiguous()
+        if len(self.bins) == 1 and not everywhere:
+            above, below = (
+                taps @ w.mT for w in (self.waves[: self.gap.start], self.waves[self.gap.stop :])
+            )
+            gap = taps.new_zeros(*taps.shape[:-1], self.gap.stop - self.gap.start)
+            return torch.cat([above, gap, below], -1)[..., 0, :].movedim(-1, 2)
+        parts = taps @ self.waves.mT
         if len(self.bins) == 1:
             return parts[..., 0, :].movedim(-1, 2)
         terms = parts.new_zeros(*parts.shape[:-2], self.size)

@@ -41,17 +41,20 @@ class Received(NamedTuple):
     def symbol_variance(self, given: Given) -> Tensor:
         """The diagonal of the `covariance` on all bins, [B, S, M, K]."""
         assert self.covariance is not None
-        variance = self.covariance.diagonal(0, -2, -1).real.mT
-        return variance.new_zeros(self.symbols.mT.shape).index_copy(-1, given.bins, variance).mT
+        return given.ops.spread(
+            self.covariance.diagonal(0, -2, -1), given.bins, self.symbols.shape[2]
+        ).real
 
     def gradient(self, given: Given, basis: Tensor) -> Tensor:
         """The log-likelihood's in G, P (r - G x) xᴴ - P G C, summed over the symbols with the
         weights `basis` [S, Q]: complex [B, Q, M, N, K]."""
         assert self.fit is not None
         assert self.fit.gain is not None
-        first = given.ops.matched(self.fit.score, basis, self.symbols).movedim(2, -1)
-        second = changing.by_symbol(self.fit.gain, basis.mT).conj().permute(0, 1, 4, 3, 2)
-        return first.index_add(-1, given.bins, second, alpha=-1).movedim(-1, 2)
+        second = changing.by_symbol(self.fit.gain, basis.mT).flatten(3)
+        second = given.ops.spread(second, given.bins, self.symbols.shape[2]).unflatten(
+            3, self.fit.gain.shape[3:]
+        )
+        return given.ops.matched(self.fit.score, basis, self.symbols) - second.mH
 
 
 class ChannelEstimator(nn.Module):
@@ -67,7 +70,9 @@ class ChannelEstimator(nn.Module):
     """
 
     name: ClassVar[str]
-    tracker: ClassVar[Any] = None  # a class in place of `LinkTracker`, for stored models
+    # For stored models: a class in place of `LinkTracker`, and settings in place of `ep.ON_SLOTS`.
+    tracker: ClassVar[Any] = None
+    settings: ClassVar[dict[str, float] | None] = None
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -37,6 +37,7 @@ class Given(NamedTuple):
     window: tuple[float, float]
     input_power: Tensor
     sounded: Tensor
+    pilot_power: Tensor  # |pilots|²
     ops: Any  # the table of operations
 
     @classmethod
@@ -56,12 +57,18 @@ class Given(NamedTuple):
             window=frame.delays,
             input_power=frame.pilots.new_ones(1, 1, 1, 1, dtype=dtype),
             sounded=sounded.nonzero()[:, 0],
+            pilot_power=ofdm.power(frame.pilots),
             ops=ops,
         )
 
     def with_data(self, symbols: Tensor) -> Tensor:
         """The pilots, plus `symbols` [B, S, D, K] on the data bins."""
-        return self.pilots.mT.index_add(-1, self.bins, symbols.mT).mT
+        return self.pilots + self.ops.spread(symbols, self.bins, self.pilots.shape[2])
+
+    @property
+    def scattered_pilots(self) -> bool:
+        """Whether they lie in many symbols, as in Wi-Fi, and not in a few, as in NR."""
+        return len(self.sounded) > max(len(self.data) // 4, 3)
 
     @property
     def without_data(self) -> Tensor:
@@ -71,7 +78,7 @@ class Given(NamedTuple):
     @property
     def user_power(self) -> Tensor:
         """A guess [B] of each user's channel power on a bin: an even share of the input."""
-        sent = (ofdm.power(self.pilots) + self.data).mean((1, 2)).sum(-1)
+        sent = (self.pilot_power + self.data).mean((1, 2)).sum(-1)
         return self.input_power.mean((1, 2, 3)) / sent
 
     @property
@@ -128,6 +135,11 @@ class LinkEstimate(NamedTuple):
     def channel(self) -> ChannelEstimate:
         return ChannelEstimate(*(getattr(self, name) for name in ChannelEstimate._fields))
 
+    def summary(self) -> "LinkEstimate":
+        """What a `SlotEstimate` needs, in shapes that are the same for every slot."""
+        u = self.response[:, None, ..., :1] * 0 if self.interference is None else self.interference
+        return self._replace(state=None, interference=ofdm.energy(u)[..., None].sqrt().to(u))
+
     def time(self, given: Given) -> Tensor:
         """The weights [S, 1 + Q] of the channel's `terms` in each symbol."""
         ones = torch.ones_like(given.data[:, 0, :1])
@@ -135,12 +147,9 @@ class LinkEstimate(NamedTuple):
             return ones
         return torch.cat([ones, ones[:, 0].diag() if self.basis is None else self.basis[0]], 1)
 
-    def at(self, symbols: Tensor | slice, bins: Tensor | None = None) -> Tensor:
-        """G in some symbols, [B, 1 or symbols, M or bins, N, K]."""
-        terms = self.channel.terms
-        terms = (
-            terms if bins is None else terms.movedim(2, -1).index_select(-1, bins).movedim(-1, 2)
-        )
+    def at(self, symbols: Tensor | slice, terms: Tensor | None = None) -> Tensor:
+        """G in some symbols, [B, 1 or symbols, M, N, K], or the same from other `terms`."""
+        terms = self.channel.terms if terms is None else terms
         if self.change is None:
             return terms
         if self.basis is None:
@@ -156,11 +165,15 @@ class LinkEstimate(NamedTuple):
             return ofdm.through_channel(self.at(slice(None)), x)
         return given.ops.through(self.channel.terms, self.time(given), x)
 
+    def power(self, given: Given) -> Tensor:
+        """Of the `response` on a data bin, [B, N, K]."""
+        return ofdm.energy(given.ops.on_bins(self.response[:, None], given.bins).movedim(2, -1))[
+            :, 0
+        ] / len(given.bins)
+
     def unknown(self, given: Given, error_gain: Value = 1.0) -> Tensor:
         """The power [B, S, N, K] that the errors of the channel and of the phases leave on a bin."""
-        power = ofdm.energy(self.response.movedim(1, -1).index_select(-1, given.bins)) / len(
-            given.bins
-        )
+        power = self.power(given)
         error = (self.error.mT * error_gain).mT[:, None]
         error = error if self.error_by_symbol is None else error * self.error_by_symbol
         return error + power[:, None] * self.phases.variance[:, :, None]
@@ -172,10 +185,10 @@ class LinkEstimate(NamedTuple):
             given.clock.rotation(self.phases.offset),
         )
         dc = ofdm.to_frequency(rotation.conj()).mT.mul(self.dc.mT).mT
-        sent = (ofdm.power(given.pilots) + given.data).mT
+        sent = (given.pilot_power + given.data).mT
         return linear.Channel(
             bins=given.bins,
-            response=self.at(slice(None), given.bins),
+            response=self.at(slice(None), given.ops.on_bins(self.channel.terms, given.bins)),
             pilots=self.through(given, given.pilots * phasors) + dc,
             mismatch=(self.unknown(given, error_gain) @ sent).mT,
             noise_power=self.noise_power,
@@ -195,7 +208,7 @@ class LinkEstimate(NamedTuple):
         unknown = (self.error * given.data.mean((0, 1))).sum(-1) + rest
         covariance = pilots @ pilots.mH / pilots.shape[-1] + data @ data.mH / g.shape[1]
         if self.change is not None:
-            sent = (ofdm.power(given.pilots) + given.data).mean(1)[:, None, :, None]
+            sent = (given.pilot_power + given.data).mean(1)[:, None, :, None]
             moving = (self.change * sent.sqrt()).movedim(3, 1).flatten(2)
             covariance = covariance + moving @ moving.mH / g.shape[1]
         if self.interference is not None:
@@ -254,8 +267,8 @@ class LinkValues(SimpleNamespace):
 
 
 def relearns(layer: int) -> bool:
-    """Whether the priors and the interference are learned anew after a layer. They settle early."""
-    return layer < 3 or layer % 3 == 1
+    """Whether the phases and the interference are learned anew after a layer. They settle early."""
+    return layer < 2 or layer % 4 == 3
 
 
 def per_slot(value: Value) -> Value:

@@ -12,6 +12,7 @@ from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.quantisers import bussgang
 
 _SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
+_POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
 
 
@@ -84,8 +85,10 @@ def noise_and_interference(
     if not counts.any():
         return link, variance
     # The fit hides as much power from the residual as its own error has.
-    hidden = torch.einsum("bsnk,bsmk->bmn", link.unknown(given), ofdm.power(given.pilots) * known)
-    products = given.ops.outer_products(residual * known)[:, 0] + hidden.diag_embed()
+    sent = (given.pilot_power * known)[:, given.sounded].mT
+    hidden, residual = (link.unknown(given)[:, given.sounded] @ sent).sum(1).mT, residual * known
+    products = given.ops.outer_products(residual, residual)[:, 0]
+    products.diagonal(0, 2, 3).add_(hidden)
     covariance, samples = interference.pooled(products, counts, antennas)
     left = (products.diagonal(0, 2, 3).real.sum(1)[:, None, None] + variance) / (counts.sum() + 1)
     some = (samples > 1).nonzero()[:, 0]
@@ -98,20 +101,25 @@ def noise_and_interference(
 
 @torch.no_grad()
 def interference_from(
-    given: Given, link: LinkEstimate, received: Received, noise: Tensor
+    given: Given, link: LinkEstimate, received: Received, variance: Tensor, mismatch: Tensor
 ) -> Tensor | None:
-    """From the mean of (r - G x)(r - G x)ᴴ + G C Gᴴ, whose white part is `noise` [B, S, M, N]."""
+    """From the mean of (r - G x)(r - G x)ᴴ + G C Gᴴ, whose white part is `variance` + `mismatch`.
+
+    The second term takes the channel's mean over the slot for G.
+    """
     assert received.covariance is not None
-    residual, (symbols, size, antennas) = (
-        received.spectrum - link.through(given, received.symbols),
-        noise.shape[1:],
+    ops, (symbols, size, antennas) = given.ops, received.spectrum.shape[1:]
+    residual = received.spectrum - link.through(given, received.symbols)
+    total = received.covariance.movedim(2, -1).sum(1).flatten(1, 2).mT
+    total = ops.spread(total[:, None], given.bins, size).unflatten(3, received.covariance.shape[3:])
+    g = link.response[:, None]
+    weighted = ops.through(g, variance.new_ones(total.shape[3], 1), total[:, 0].movedim(-1, 1))
+    products = ops.outer_products(residual, residual) + ops.outer_products(
+        weighted, g[:, 0].movedim(-1, 1)
     )
-    g = link.response.index_select(1, given.bins)
-    products = given.ops.outer_products(residual)[:, 0]
-    products = products.index_add(1, given.bins, g @ received.covariance.sum(1) @ g.mH)
-    counts = noise.new_full((size,), symbols)
-    covariance, samples = interference.pooled(products, counts, antennas)
-    white, _ = interference.pooled(noise.sum(1), counts, antennas)
+    counts = variance.new_full((size,), symbols)
+    covariance, samples = interference.pooled(products[:, 0], counts, antennas)
+    white, _ = interference.pooled(mismatch.sum(1) + variance.sum(1), counts, antennas)
     return interference.columns(covariance, white, samples, size)
 
 
@@ -132,12 +140,28 @@ def refined_noise(cells: Update, noise_power: Tensor, step: Value) -> Tensor:
     return noise_power * (step * slope / (information + 4)).clamp(-1, 1).exp()
 
 
-def agc_gain(given: Given, link: LinkEstimate, adc: Update, v: LinkValues) -> Tensor:
-    """Signs hide the gain, and the fit drifts. The factor [B, 1, 1, N] on each antenna's power."""
+def agc_gain(
+    given: Given, link: LinkEstimate, adc: Update, v: LinkValues, alike_noise: float = 0.0
+) -> Tensor:
+    """Signs hide the gain, and the fit drifts. The factor [B, 1, 1, N] on each antenna's power.
+
+    Where the noise is not told either, it is taken as alike at all antennas by the share
+    `alike_noise`. An antenna whose signs flip less often then has the stronger input.
+    """
     covariance = link.covariance(given)
     power = covariance.diagonal(0, 1, 2).real[:, None, None]
     if not given.knows_noise:
-        return given.input_power / (power + link.noise_power)
+        total, wanted = power + link.noise_power, given.input_power
+        if alike_noise and not given.knows_power:
+            information, snr = (
+                likelihood(adc, link.noise_power)[1],
+                (total / link.noise_power).log(),
+            )
+            shared = wanted.amin(-1, True) > 0.999 * wanted.amax(-1, True)  # one AGC serves all
+            weight = alike_noise * shared * information / (information + _POWER_PRECISION)
+            factor = (weight * (snr - snr.mean(-1, True)).clamp(-1, 1)).exp()
+            wanted = wanted * factor / factor.mean(-1, True)
+        return wanted / total
     wanted = (given.input_power - link.noise_power).clamp_min(0.01 * given.input_power)
     if given.knows_power:
         return wanted / power

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 _BINS = 4  # that share a covariance; each neighbouring group counts half
 _MARGIN = 1.4  # on the edge of the law
@@ -22,19 +21,24 @@ def pooled(products: Tensor, counts: Tensor, antennas: int) -> tuple[Tensor, Ten
 
     Where there are few samples, as with pilots alone, the mean reaches further.
     """
-    sums, counts = _grouped(products.movedim(1, -1)), _grouped(counts)
+    counts = _grouped(counts[None])
     typical, spread = float(counts[counts > 0].min()) if counts.any() else 1.0, 8 / 3
-    for _ in range(8):
-        sums, counts = (v + (v.roll(1, -1) + v.roll(-1, -1)) / 2 for v in (sums, counts))
-        sums, counts = sums / 2, counts / 2
+    sums = _grouped(products.flatten(2))
+    for passes in range(8):  # noqa: B007
+        sums, counts = ((v.roll(1, 1) + v.roll(-1, 1)).add(v, alpha=2) for v in (sums, counts))
         if typical * spread >= 3 * antennas:
             break
         spread = (spread**2 + 2 * torch.pi) ** 0.5  # the groups that binomial weights amount to
-    return (sums / counts.clamp_min(1e-9)).movedim(-1, 1), (counts * spread).clamp_min(1e-9)
+    means = (sums * (1 / counts[..., None].clamp_min(1e-9))).unflatten(2, products.shape[2:])
+    return means, (counts[0] * (spread / 4 ** (passes + 1))).clamp_min(1e-9)
 
 
 def _grouped(values: Tensor) -> Tensor:
-    return pad(values, (0, -values.shape[-1] % _BINS)).unflatten(-1, (-1, _BINS)).sum(-1)
+    if rest := -values.shape[1] % _BINS:
+        values = torch.cat(
+            [values, torch.zeros_like(values[:, :1]).expand(-1, rest, *values.shape[2:])], 1
+        )
+    return sum((values[:, first::_BINS] for first in range(1, _BINS)), values[:, ::_BINS])
 
 
 def threshold(samples: Tensor, antennas: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.link import phases
+from unfolded_admm.estimators.link import interference, phases
 from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
@@ -17,6 +17,7 @@ _WIDEST_CFO = 0.28  # in subcarrier spacings; a little past the 0.25 that is pro
 _WIDEST_RESIDUAL = 0.05  # of one user against the others
 _COHERENCE = 6.0  # DFT lengths within which those do not yet matter
 _SEARCH_SPAN, _SEARCH_SUBBANDS = 24, 4  # the DFT lengths and subbands that the CFO is searched on
+_UNEXPLAINED, _QUIET = 0.5, 0.03  # shares of the input power; see `cfo_from_pilots`
 _NODES = 7  # offsets at which the ramp inside a symbol is computed; it is interpolated between
 
 
@@ -108,35 +109,52 @@ class Search(NamedTuple):
 def cfo_from_pilots(
     given: Given, link: LinkEstimate, y: Tensor, variance: Tensor, near: Tensor
 ) -> tuple[LinkEstimate, Tensor]:
-    """The ε at which one channel best explains the bins without data, and a better `variance`."""
-    starts, basis = given.clock.starts[given.sounded], given.delays
-    first = given.clock.starts[near.amax(0).flatten().argmax()]
-    search = Search.of(
-        given, y, variance, near, given.sounded[(starts - first).abs() < _SEARCH_SPAN]
-    )
-    if search is None:
+    """The ε at which one channel best explains the bins without data, and a better `variance`.
+
+    Where that leaves most of the power unexplained, a loud neighbour may hide the pilots. The search
+    is then repeated without the strongest directions, which become the first interference.
+    """
+    starts, first = given.clock.starts[given.sounded], near.amax(0).flatten().argmax()
+    symbols = given.sounded[(starts - given.clock.starts[first]).abs() < _SEARCH_SPAN]
+    if (search := Search.of(given, y, variance, near, symbols)) is None:
         return link, variance
+    score, excess, left = _log_likelihood(given, link, search, near)
+    if (left > _UNEXPLAINED).any() and given.delays is not None and y.shape[-1] > 1:
+        r, counts = ofdm.to_frequency(y), variance.new_full(y.shape[2:3], y.shape[1])
+        products = given.ops.outer_products(r, r)[:, 0]
+        covariance, samples = interference.pooled(products, counts, y.shape[-1])
+        level = torch.maximum(variance, _QUIET * given.input_power)
+        if (u := interference.columns(covariance, level[:, 0], samples, y.shape[2])) is not None:
+            quiet = interference.weighting(level, u)(search.spectra.flatten(1, 2)) * level
+            search = search._replace(spectra=quiet.unflatten(1, search.spectra.shape[1:3]))
+            again = _log_likelihood(given, link, search, near)
+            better = left > again[2].clamp_min(_UNEXPLAINED)
+            score, excess = again[0].where(better, score), again[1].where(better, excess)
+            link = link._replace(interference=u * better[..., None, None, None])
+    state = with_cfo(link.phases, search.grid, score)
+    return link._replace(phases=state), variance * excess[..., None, None]
+
+
+def _log_likelihood(
+    given: Given, link: LinkEstimate, search: Search, near: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """[B, grid], and what stays unexplained [B, 1], over the assumed variance and as a share."""
     counts = (near[:, search.symbols, :, 0] * given.without_data[search.symbols, :, 0]).sum(1)
+    basis, variance = given.delays, search.variance
     if basis is None:
         expected = ofdm.through_channel(link.at(search.symbols), search.pilots) * variance.rsqrt()
-        score = (
-            search.with_channel(link)
-            - search.energy()
-            - ofdm.power(expected).sum((1, 2, 3))[:, None]
-        )
-        count = counts.sum(1)
+        constant = ofdm.energy(expected.flatten(1))[:, None]
+        energy, count = search.energy(), counts.sum(1)
+        score = search.with_channel(link) - energy - constant
     else:
         power, apart = given.user_power / variance.mean((1, 2, 3)), basis.bins[::2]
-        sent = ofdm.power(search.pilots).sum((0, 1, 3))[apart].sum(1)
+        sent = given.pilot_power[:, search.symbols].sum((0, 1, 3))[apart].sum(1)
         chosen = apart[sent.argsort(descending=True, stable=True)[:_SEARCH_SUBBANDS]]
-        score = sum(
-            search.without_channel(basis, power, bins) - search.energy(bins) for bins in chosen
-        )
-        count = counts[:, chosen].sum((1, 2))
-    # What stays unexplained shows how much noise and interference there really is.
-    excess = (-score.amax(1) / (count * y.shape[-1] + 1)).clamp_min(1)
-    state = with_cfo(link.phases, search.grid, score / excess[:, None])
-    return link._replace(phases=state), variance * excess.view(-1, 1, 1, 1)
+        energy, count = search.energy(chosen.flatten()), counts[:, chosen].sum((1, 2))
+        score = sum(search.without_channel(basis, power, bins) for bins in chosen) - energy
+    left = -score.amax(1, keepdim=True)
+    excess = (left / (count[:, None] * variance.shape[-1] + 1)).clamp_min(1)
+    return score / excess, excess, left / energy.amax(1, keepdim=True)
 
 
 def with_cfo(old: phases.Phases, grid: Tensor, log_likelihood: Tensor) -> phases.Phases:

@@ -20,6 +20,8 @@ from unfolded_admm.estimators.link.estimate import (
 )
 from unfolded_admm.phy.frame import Frame
 
+_ALIKE_NOISE = 0.8  # see `frontend.agc_gain`
+
 
 class LinkTracker(NamedTuple):
     """Estimates the link of B slots. It keeps nothing: its state is the `LinkEstimate`."""
@@ -43,16 +45,15 @@ class LinkTracker(NamedTuple):
         dc = frontend.dc_from_samples(y, given.pilots, given.data)
         y, other_data, near = y - dc, frontend.data_on_pilots(given), sync.nearness(given)
         link, variance = sync.cfo_from_pilots(given, link, y, variance, near)
-        cfo_variance = link.phases.offset_variance
-        # Pilots in many symbols are few and shared, and each user's phase must be found among them.
-        scattered = len(given.sounded) > max(len(given.data) // 4, 3)
-        rounds = 8 if scattered else 3
+        cfo_variance, scattered = link.phases.offset_variance, given.scattered_pilots
+        # Scattered pilots are few and shared, and each user's phase must be found among them.
+        rounds, searches = (8, 2) if scattered else (2, 0)
         for round_ in range(rounds):
-            searching, r = round_ < rounds // 3, clock.without_cfo(y, link.phases.offset)
+            searching, r = round_ < searches, clock.without_cfo(y, link.phases.offset)
             x = given.pilots * link.phases.phasors(clock)
             if given.delays is not None:
                 # Users' own oscillators blur the pilots far from the densest, until they are found.
-                blurred = (variance + other_data) / (near if searching and scattered else 1)
+                blurred = (variance + other_data) / (near if searching else 1)
                 received = Received(r, blurred, x, interference=link.interference)
                 link = self._with(link, self.channel.start(given, received, link.channel))
             residual = r - link.through(given, x)
@@ -84,43 +85,57 @@ class LinkTracker(NamedTuple):
         """
         given, clock, (from_adc, from_symbols) = self.given, self.given.clock, messages
         variance = from_adc.variance + model.mismatch.mean(-2, keepdim=True)
-        r, x = fit.spectrum - model.dc, given.with_data(fit.symbols * model.data)
-        # Each user's phase, from its pilots and from the two messages about its data.
-        found = self._pilot_correlation(
-            link, given.pilots * model.turns, fit.spectrum - model.pilots, variance
+        x = given.with_data(fit.symbols * model.data)
+        received = Received(
+            fit.spectrum - model.dc,
+            variance,
+            x * model.turns,
+            fit.covariance,
+            link.interference,
+            fit,
         )
-        found = found + phases.data_correlation(from_symbols, fit.to_symbols)
-        state, determined = phases.track(
-            clock, link.phases, found, given.phase_variance, v.phase_step
-        )
-        # The channel, still at the old CFO, as `fit.spectrum` is.
-        if self.follows_the_cell:
-            received = Received(
-                r, variance, x * model.turns, fit.covariance, link.interference, fit
+        if not self.follows_the_cell or given.scattered_pilots or relearns(layer):
+            # Each user's phase, from its pilots and from the two messages about its data.
+            found = self._pilot_correlation(
+                link, given.pilots * model.turns, fit.spectrum - model.pilots, variance
             )
-        else:
-            received = Received(r, from_adc.variance, x * state.phasors(clock), fit.covariance)
+            found = found + phases.data_correlation(from_symbols, fit.to_symbols)
+            state, determined = phases.track(
+                clock, link.phases, found, given.phase_variance, v.phase_step
+            )
+            received = self.with_symbols(link, received, x * state.phasors(clock), from_adc)
+            # The CFO and the DC offset. What was received stays at the old ones.
+            state = phases.recentre(
+                state, determined, *given.ops.ici_likelihood(clock, fit.to_adc, from_adc, link.dc)
+            )
+            dc = frontend.refined_dc(link.dc, from_adc.mean - fit.signal, from_adc.variance)
+            link = link._replace(phases=state, dc=dc)
+        # The channel, the interference and the noise power.
         if given.delays is not None:
             link = self._with(link, self.channel.update(given, received, link.channel, v, layer))
-        # The interference.
         if self.follows_the_cell and relearns(layer):
-            noise = from_adc.variance + model.mismatch
-            link = link._replace(
-                interference=frontend.interference_from(given, link, received, noise)
+            found = frontend.interference_from(
+                given, link, received, from_adc.variance, model.mismatch
             )
-        # The CFO, the DC offset and the noise power.
-        ici = phases.ici_likelihood(clock, fit.to_adc, from_adc, link.dc)
-        dc = frontend.refined_dc(link.dc, from_adc.mean - fit.signal, from_adc.variance)
-        link = link._replace(phases=phases.recentre(state, determined, *ici), dc=dc)
+            link = link._replace(interference=found)
         if not given.knows_noise:
             noise = frontend.refined_noise(adc, link.noise_power, per_slot(v.noise_step))
             link = link._replace(noise_power=noise)
         # The AGC gain, which signs hide.
         if not one_bit or given.delays is None:
             return link, None
-        gain = frontend.agc_gain(given, link, adc, v)
+        gain = frontend.agc_gain(given, link, adc, v, _ALIKE_NOISE * self.follows_the_cell)
         link = link._replace(state=self.channel.scaled(link.state, gain[:, 0, 0].sqrt()))
         return link.scaled(gain, noise_too=not given.knows_noise), gain
+
+    def with_symbols(
+        self, link: LinkEstimate, old: Received, x: Tensor, from_adc: Message
+    ) -> Received:
+        """With new phases in x, so that the channel does not make the same correction again."""
+        if self.given.delays is None or old.fit is None:
+            return old._replace(symbols=x)
+        score = old.fit.score - link.through(self.given, x - old.symbols) * (1 / old.variance)
+        return old._replace(symbols=x, fit=old.fit._replace(score=score))
 
     def _pilot_correlation(
         self, link: LinkEstimate, x: Tensor, residual: Tensor, variance: Tensor

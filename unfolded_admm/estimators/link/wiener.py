@@ -15,16 +15,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received
-from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues, relearns
+from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues
 from unfolded_admm.phy import ofdm
 
 _FIRST_ORDERS = 0.03, 0.001  # the power of the first order and of the last, before any is seen
-_CG_STEPS = 3  # of conjugate gradients in each call of `start`
+_MOST_CG_STEPS, _CG_TOLERANCE = 12, 0.015  # of the estimation error, which is left of each start
+_RELEARNING = (0, 1, 4, 8)  # the layers after which the priors are learned, beside every fourth
 _FIRST_FLOOR = 0.03  # of the profile, while there are only pilots
-_WHITE_SHARE = 0.1  # in the covariance across the antennas, which rests on few paths
+_LIGHT_LOAD = 0.1  # taps a data symbol, below which the users' steps hardly add up
+_ORDER_PRICE = 2.5  # an order must show this many times the power that its prior predicts
+_WHITE_SHARE = 0.01  # in the covariance across the antennas, which rests on few paths
 
 
 class _Priors(NamedTuple):
@@ -82,7 +86,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
     def start(self, given: Given, received: Received, old: ChannelEstimate) -> ChannelEstimate:
         """The pilots' LMMSE estimate, by conjugate gradients with the filter as preconditioner."""
         basis, x, ops = given.delays, received.symbols[:, given.sounded], given.ops
-        a = _Curvature.of(ofdm.power(received.symbols), received.variance)
+        a = _Curvature.of(given.pilot_power, received.variance)
         priors = (
             _first_priors(given) if old.state is None else _learned(old.state, a, 1.0, _FIRST_FLOOR)
         )
@@ -101,13 +105,16 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
             back(r if old.state is None else r - forth(c)) - c,
         )
         direction, before = 0 * c, 1.0
-        for _ in range(_CG_STEPS):
+        enough = _CG_TOLERANCE * (1 - gain).sum((1, 2, 3, 4, 5), keepdim=True)
+        for done in range(_MOST_CG_STEPS):
             size = _inner(residual, gain * residual)
+            if not (going := size > enough * (done > 0)).any():
+                break
             direction = gain * residual + size / before * direction
             image = back(forth(direction)) + direction
-            step, before = size / _inner(direction, image), size
+            step, before = going * size / _inner(direction, image), size
             c, residual = c + step * direction, residual - step * image
-        return _estimate(basis, basis.synthesised(f.bases(c)), f._replace(c=c), a)
+        return _estimate(basis, basis.synthesised(f.bases(c), everywhere=True), f._replace(c=c), a)
 
     def update(
         self, given: Given, received: Received, old: ChannelEstimate, v: LinkValues, layer: int
@@ -116,7 +123,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         basis, x, f = given.delays, received.symbols, old.state
         known = ofdm.power(x)
         a = _Curvature.of(known + received.symbol_variance(given), received.variance)
-        if relearns(layer):
+        if layer in _RELEARNING or layer % 4 == 2:
             # The first layer has only just heard the data, so its c is still that of the pilots.
             priors = _learned(f, a, v.profile_step, v.profile_floor) if layer else f.priors
             f = _filter(basis, priors, a, f)
@@ -125,14 +132,22 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         move = (gradient - f.c) / (1 + curvature)
         change = basis.synthesised(f.bases(move))
 
-        with torch.no_grad():
-            power = ofdm.energy(given.ops.through(change, basis.time, x).mT)
-            assumed = (curvature * ofdm.power(move)).sum((2, 3, 4, 5))
-            sure = (known.sum(2) / received.variance.mean(-1)).sum(1) / a.total.flatten(1)
-            actual = (power / received.variance[:, :, 0]).sum((1, 2))
-            actual = actual + (assumed * (1 - sure) * min(len(basis.bins), 2)).sum(1)
-            shortening = (assumed.sum(1) / (actual + 1e-20)).clamp_max(1)
-        step = v.channel_step * shortening[:, None, None].expand(-1, x.shape[-1], 1)
+        # Two subbands overlap on each bin, and both take the same step there.
+        step = torch.full_like(a.total[..., 0, 0, 0], 1 / min(len(basis.bins), 2))
+        if (
+            given.scattered_pilots
+            or f.c[0, :, :, 0, 0].numel() > _LIGHT_LOAD * given.data[..., 0].sum()
+        ):
+            with torch.no_grad():
+                power = ofdm.energy(given.ops.through(change, basis.time, x).mT)
+                assumed = (curvature * ofdm.power(move)).sum((2, 3, 4, 5))[..., None]
+                sure = (known.sum(2) / received.variance.mean(-1)).sum(1)[
+                    ..., None
+                ] / a.total.flatten(2)
+                actual = (power / received.variance[:, :, 0]).sum((1, 2), True)
+                actual = actual + (assumed * (1 - sure) / step).sum(1, True)
+                step = (assumed.sum(1, True) / (actual + 1e-20)).clamp_max(1).expand_as(step)
+        step = v.channel_step * step
         terms = old.terms + change * step.mT[:, None, None]
         return _estimate(basis, terms, f._replace(c=f.c + step[..., None, None, None] * move), a)
 
@@ -193,9 +208,8 @@ def _filter(basis: Basis, priors: _Priors, a: _Curvature, old: _Filter | None) -
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """In float64, since the eigenvalues span the SNR times the number of samples."""
-    values, vectors = torch.linalg.eigh(matrix.to(torch.complex128).nan_to_num())
-    return values.clamp_min(0).to(matrix.real), vectors.to(matrix)
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num())
+    return values.clamp_min(1e-7 * values[..., -1:]), vectors
 
 
 @torch.no_grad()
@@ -213,7 +227,8 @@ def _learned(f: _Filter, a: _Curvature, step: Tensor | float, floor: Tensor | fl
     expected = (ofdm.power(f.bases.time) * freedom.sum((2, 4, 5))[:, :, None]).sum(-1)
     # A few degrees of freedom at the old power keep an order that the pilots do not show.
     ratio = (energy + orders) / (expected + orders)
-    orders = (orders * ratio / ratio[..., :1]).clamp(1e-6, 1)
+    ratio = (ratio / ratio[..., :1])[..., 1:] / _ORDER_PRICE
+    orders = (orders * pad(ratio, (1, 0), value=1.0) ** step).clamp(1e-6, 1)
 
     rows, count = f.c.movedim(4, 2).flatten(3), freedom.sum((2, 3, 5))[..., None] + 1
     identity = torch.eye(rows.shape[2], device=rows.device)

@@ -197,6 +197,13 @@ def rows(grid: Any) -> Any:
 
 
 @inlined
+def check_bins(bins: Indices, size: int) -> None:
+    for d in range(bins.shape[0]):
+        if not 0 <= bins[d] < size:
+            raise BufferError
+
+
+@inlined
 def once(values: Any, start: int, length: int) -> Any:
     """The values of the window at `start`, with 0 in the lanes that the window before had too."""
     repeated = start + WIDTH - length

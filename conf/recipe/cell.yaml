@@ -1,0 +1,11 @@
+# @package _global_
+# The last stage of the shipped weights' training, which gives their values for slots. Give it
+# init=PATH, the model of recipe=guard.
+init: unfolded
+steps: 600
+lr: 0.02
+validate_every: 150
+slots:
+  only: true
+  every: 1
+  validation_batches: 24
