@@ -1,6 +1,7 @@
 """Multi-user detection from a Gram matrix and a matched filter's output."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ _LEAST_VARIANCE = 1e-4
 _ROUNDING = 1e-15  # relative, in float64
 
 
+class Messages(NamedTuple):
+    """About each symbol, [..., K]."""
+
+    first: Message  # from the signals, after the first pass
+    last: Message  # and after the last
+    stand_in: Message  # the Gaussian that stood for the constellation in the last pass
+
+
 def messages(
     gram: Tensor,
     matched: Tensor,
@@ -24,11 +33,8 @@ def messages(
     iterations: int,
     prior: Tensor | None = None,
     ops: Operations = REFERENCE,
-) -> tuple[Message, Message]:
-    """What the signals say of each symbol [..., K] after the first pass, and after the last.
-
-    The linear step and the constellation take turns. The first pass is the LMMSE detector.
-    """
+) -> Messages:
+    """The linear step and the constellation take turns. The first pass is the LMMSE detector."""
     # K antennas in white noise stand for all.
     power, vectors = torch.linalg.eigh(gram)
     size = power.where(power > _ROUNDING * power[..., -1:], 0).sqrt()
@@ -47,7 +53,7 @@ def messages(
         shift = (1 - step) * stand_in.mean / stand_in.variance + step * shift
         stand_in = Message(shift / precision, 1 / precision)
         message = ops.in_white_noise(g, r, stand_in, _ROUNDING)
-    return first, message
+    return Messages(first, message, stand_in)
 
 
 def lmmse(statistics: Statistics) -> Tensor:
@@ -62,5 +68,5 @@ def expectation_propagation(statistics: Statistics, iterations: int = 4) -> Tens
     """
     check_count("iterations", iterations)
     named = constellation_named(statistics.constellation)
-    _, message = messages(statistics.gram, statistics.matched, named, iterations)
+    message = messages(statistics.gram, statistics.matched, named, iterations).last
     return -symbols.llr(message, replace(named, name="points"))

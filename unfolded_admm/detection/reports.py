@@ -1,27 +1,23 @@
 """From the access points' reports to LLRs."""
 
 from collections.abc import Iterable
-from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_admm.detection.detectors import messages
+from unfolded_admm.detection import neighbours
+from unfolded_admm.detection.access_point import AccessPoint, DataSamples
+from unfolded_admm.detection.detectors import Messages, messages
+from unfolded_admm.detection.refit import ChannelRefit, SymbolPosterior
 from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.blocks import symbols
-from unfolded_admm.estimators.blocks.linear import times
-from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.link.channel import channel_estimator_named
-from unfolded_admm.estimators.link.estimate import Given
-from unfolded_admm.estimators.link.phases import phasor
-from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
-from unfolded_admm.phy.ofdm import power
 from unfolded_admm.phy.report import Report
+
+_ROUNDS = 2  # in which the channels and the interference are estimated anew
 
 
 def detect(
@@ -35,7 +31,8 @@ def detect(
     Args:
         reports: what each access point's packet decoded to, or None where it was lost.
         prior: a decoder's LLRs, like the result. A bit's own prior is not in the result.
-        iterations: of expectation propagation. 1 is the linear MMSE detector.
+        iterations: of expectation propagation. 1 is the linear MMSE detector, which takes the
+            channels and the interference as they were reported.
         compiled: take the estimators' kernels, on a CPU and where no gradient is needed.
     """
     check_count("iterations", iterations)
@@ -50,89 +47,44 @@ def _detect(
     arrived: list[Report], prior: Values | None, iterations: int, operations: ops.Operations
 ) -> Tensor:
     frame, real = arrived[0].frame, arrived[0].signal.real.dtype
-    constellation, data = constellations_of(frame.constellation), frame.allocation
-    where, batch = data.any(-1), arrived[0].signal.shape[:-3]
+    constellation, batch = constellations_of(frame.constellation), arrived[0].signal.shape[:-3]
+    samples = DataSamples.of(frame)
     bit_prior = checked_prior(prior, frame, batch, torch.float64)
-    bit_prior = None if bit_prior is None else bit_prior[..., where, :, :]
-    received = [_Received.of(report) for report in arrived]
+    if bit_prior is not None:
+        bit_prior = samples.taken(bit_prior.reshape(-1, *bit_prior.shape[-4:]))
 
-    def combined() -> tuple[Message, Message]:
-        gram, matched = reduce(_added, (one.statistics() for one in received))
+    def detected(gram: Tensor, matched: Tensor) -> Messages:
         return messages(gram, matched, constellation, iterations, bit_prior, operations)
 
-    first, last = combined()
-    if iterations > 1 and len(received) > 1:
-        # All access points together know the symbols better than each did, and so the channels.
-        belief = symbols.posterior(last, constellation, bit_prior)
-        tracker = LinkTracker(Given.of(frame, torch.float64), channel_estimator_named(None)(1))
-        received = [one.refitted(belief, tracker) for one in received]
-        first, last = combined()
+    aps = [AccessPoint.of(report, samples) for report in arrived]
+    interference = neighbours.Interference([ap.interference for ap in aps])
+    weighted = interference.rejected(aps, samples.bins)
+    statistics = _statistics(aps, weighted)
+    found = detected(*statistics)
+
+    # All access points together know the symbols better than each did, and so the rest too.
+    refit = ChannelRefit(frame, samples, operations)
+    for round_ in range(_ROUNDS if iterations > 1 else 0):
+        posterior = SymbolPosterior.of(*statistics, found.stand_in)
+        if len(aps) > 1:
+            aps = [refit(*pair, posterior, round_) for pair in zip(aps, weighted, strict=True)]
+        interference = neighbours.estimated(aps, posterior.draw(), samples)
+        weighted = interference.rejected(aps, samples.bins)
+        statistics = _statistics(aps, weighted)
+        found = detected(*statistics)
+
     own, linear = (
-        symbols.llr(message, constellation, bit_prior) * data[where][..., None]
-        for message in (last, first)
+        symbols.llr(message, constellation, bit_prior) * samples.active[..., None]
+        for message in (found.last, found.first)
     )
-    ratios = symbols.llr_mixture(own, linear).to(real)
-    llr = ratios.new_zeros(*batch, *where.shape, *ratios.shape[-2:])
-    llr[..., where, :, :] = ratios
-    return llr
+    llr = samples.on_grid(symbols.llr_mixture(own, linear).to(real))
+    return llr.reshape(*batch, *llr.shape[1:])
 
 
-def _added(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    return a[0] + b[0], a[1] + b[1]
-
-
-class _Received(NamedTuple):
-    """A report on its n data samples: signal = mixing · response · (phasors x) + white noise."""
-
-    signal: Tensor  # complex [..., n, N]
-    mixing: Tensor  # complex [..., n, N, N]
-    response: Tensor  # complex [..., M, N, K]
-    phasors: Tensor  # complex [..., n, K]: the phase, the amplitude, and 0 without data
-    error: Tensor  # [..., K]
-    bins: Tensor  # int [n]
-
-    @classmethod
-    def of(cls, report: Report) -> "_Received":
-        data, exact = report.frame.allocation, torch.complex128
-        where = data.any(-1)
-        symbol, bins = where.nonzero().mT
-        signal = report.signal[..., where, :].to(exact)
-        if report.modes is None:
-            rows = mixing = report.variance[..., where, :].to(exact).rsqrt().diag_embed()
-        else:
-            rows = report.modes.rows.to(exact) * report.modes.variance.rsqrt()[..., None]
-            rows, mixing = (v[..., bins, :, :] for v in (rows, rows * report.modes.gain[..., None]))
-        phasors = (
-            phasor(report.phases.double())[..., symbol, :] * data[where] * report.frame.amplitudes
-        )
-        response, error = report.response.to(exact), report.response_error.double()
-        return cls(times(rows, signal), mixing, response, phasors, error, bins)
-
-    def statistics(self) -> tuple[Tensor, Tensor]:
-        """The Gram matrix [..., n, K, K] and the matched filter's output [..., n, K]."""
-        g = self.mixing @ self.response[..., self.bins, :, :] * self.phasors[..., None, :]
-        return g.mH @ g, times(g.mH, self.signal)
-
-    def refitted(self, belief: Message, tracker: LinkTracker) -> "_Received":
-        """A step of expectation maximisation on the channel's error, at any delay of the window."""
-        x, spread = belief.mean * self.phasors, belief.variance * power(self.phasors)
-        g = self.mixing @ self.response[..., self.bins, :, :]
-        residual = self.signal - times(g, x)
-        gradient = self.mixing.mH @ (
-            residual[..., None] * x.conj()[..., None, :] - g * spread[..., None, :]
-        )
-        # The curvature takes the noise as white, so that one system serves all antennas.
-        weight = power(self.mixing).sum(-2).mean(-1)[..., None, None]
-        products = (x.conj()[..., None] * x[..., None, :] + spread.diag_embed()) * weight
-
-        def by_bin(values: Tensor) -> Tensor:
-            flat = values.reshape(-1, *values.shape[-3:])
-            total = flat.new_zeros(len(flat), self.response.shape[-3], *flat.shape[2:])
-            return total.index_add(1, self.bins, flat)
-
-        error = self.error.reshape(-1, x.shape[-1])
-        correction = tracker.correction(error, by_bin(gradient.mT), by_bin(products))
-        return self._replace(response=self.response + correction.reshape(self.response.shape))
+def _statistics(aps: list[AccessPoint], weighted: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The Gram matrix [B, n, K, K] and the matched filter's output [B, n, K]."""
+    products = torch.cat([ap.response for ap in aps], -2).mH @ torch.cat(weighted, -2)
+    return products[..., :-1], products[..., -1]
 
 
 def _checked(reports: Iterable[Report | None]) -> list[Report]:
@@ -145,7 +97,7 @@ def _checked(reports: Iterable[Report | None]) -> list[Report]:
         if not isinstance(report, Report):
             raise ValueError(
                 f"reports[{index}] is a {type(report).__name__}. "
-                "Pass what codec.decode(packet, slot.frame) rephasors, or None."
+                "Pass what codec.decode(packet, slot.frame) returns, or None."
             )
         first = arrived[0][1]
         if report.signal.shape[:-1] != first.signal.shape[:-1] or not _same(

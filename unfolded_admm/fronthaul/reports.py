@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.link.phases import Clock, phasor
+from unfolded_admm.estimators.blocks.changing import outer_products
+from unfolded_admm.estimators.link import interference
+from unfolded_admm.estimators.link.phases import Clock
 from unfolded_admm.estimators.slots import linear_evidence
 from unfolded_admm.phy import checks, ofdm
 from unfolded_admm.phy.frame import Frame
@@ -21,13 +23,17 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
     data = slot.frame.allocation * slot.frame.amplitudes.to(slot.adc_levels).square()
     sent = ofdm.power(slot.frame.pilots) + data
     variance = evidence.variance + sent @ estimate.response_error.mT[..., None, :, :]
+    signal = of_data(evidence.signal, estimate, slot.frame)
     return Report(
         frame=slot.frame,
-        signal=of_data(evidence.signal, estimate, slot.frame),
+        signal=signal,
         response=estimate.response,
         variance=variance,
         phases=estimate.phases,
         response_error=estimate.response_error.mean(-2),
+        response_terms=estimate.response_terms,
+        response_weights=estimate.response_weights,
+        interference=_interference(signal, variance, estimate, slot.frame),
     )
 
 
@@ -37,9 +43,31 @@ def of_data(spectrum: Tensor, estimate: SlotEstimate, frame: Frame) -> Tensor:
     clock = Clock.of(frame.starts, spectrum.shape[-2], cfo.dtype)
     rotation = clock.rotation(cfo.flatten()).view(*spectrum.shape[:-1], 1)
     spectrum = ofdm.to_frequency(ofdm.to_time(spectrum) * rotation.conj())
-    pilots = frame.pilots * phasor(estimate.phases)[..., None, :]
-    received_pilots = torch.einsum("...mnk,...smk->...smn", estimate.response, pilots)
+    received_pilots = ofdm.through_channel(estimate.response_by_symbol, frame.pilots)
     return (spectrum - received_pilots) * frame.allocation.any(-1, keepdim=True)
+
+
+@torch.no_grad()
+def _interference(
+    signal: Tensor, variance: Tensor, estimate: SlotEstimate, frame: Frame
+) -> Tensor | None:
+    """U [..., M, N, J], with the directions of the residual and the power of the estimate."""
+    power = estimate.interference_power
+    if power is None or estimate.symbols is None or not power.any():
+        return None
+    data, (size, antennas) = frame.allocation.any(-1, keepdim=True), power.shape[-2:]
+    residual = signal - ofdm.through_channel(estimate.response_by_symbol, estimate.symbols)
+    residual, noise = (v.reshape(-1, *v.shape[-3:]) for v in (residual, variance * data))
+    counts = data.sum(0)[:, 0].to(noise)
+    covariance, samples = interference.pooled(outer_products(residual)[:, 0], counts, antennas)
+    white, _ = interference.pooled(noise.sum(1), counts, antennas)
+    u = interference.columns(covariance, white.where(white > 0, 1), samples, size)
+    if u is None:
+        return None
+    # The soft symbols have absorbed a part of the interference, so the residual shows too little.
+    u = u.reshape(*power.shape, -1)
+    shown = ofdm.power(u).sum((-2, -1))
+    return u * (power.sum(-1) / shown.where(shown > 0, 1)).sqrt()[..., None, None]
 
 
 def check_estimate(estimate: object, slot: object) -> None:

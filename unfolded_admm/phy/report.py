@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from unfolded_admm.phy.frame import Frame
 
 
 class Modes(NamedTuple):
-    """On each bin, rows · signal = gain · rows · G x + independent errors of `variance`."""
+    """On each bin, rows · signal = gain · rows · (G x + U z) + independent errors of `variance`."""
 
     rows: Tensor  # complex [..., M, N, N]
     gain: Tensor  # [..., M, N]
@@ -18,15 +19,27 @@ class Modes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """signal[s, m] = Σ_k response[m, :, k] exp(j phases[s, k]) x[s, m, k] + an error.
+    """signal[s, m] = G[s, m] x[s, m] + U[m] z[s, m] + an error.
 
     A codec's `decode` gives one. The frequency offset and the pilots have been taken out.
+    G is `response_by_symbol`. U is `interference`, and z is unknown and has the covariance I.
     """
 
     frame: Frame
     signal: Tensor  # complex [..., S, M, N], zero where no user sends data
-    response: Tensor  # complex [..., M, N, K]
+    response: Tensor  # complex [..., M, N, K], in the first symbol
     variance: Tensor  # [..., S, M, N], of the error: noise, ADC, channel estimate and codec
     phases: Tensor  # [..., S, K]
     response_error: Tensor  # [..., K], the error power of `response` on a used bin and antenna
     modes: Modes | None = None  # where a codec's error is not white, it replaces `variance`
+    response_terms: Tensor | None = None  # complex [..., Q, M, N, K], as in a `SlotEstimate`
+    response_weights: Tensor | None = None  # complex [..., S, Q, K]
+    interference: Tensor | None = None  # complex [..., M, N, J], as this access point hears it
+
+    @property
+    def response_by_symbol(self) -> Tensor:
+        """Complex [..., S, M, N, K]. Without terms, it is `response` rotated by the `phases`."""
+        if self.response_terms is None or self.response_weights is None:
+            phasors = torch.polar(torch.ones_like(self.phases), self.phases)
+            return self.response[..., None, :, :, :] * phasors[..., None, None, :]
+        return torch.einsum("...qmnk,...sqk->...smnk", self.response_terms, self.response_weights)
