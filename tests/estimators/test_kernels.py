@@ -15,6 +15,7 @@ from unfolded_admm.estimators import ExpectationPropagation, PlainUnfolding, lay
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.kernels import cells
 from unfolded_admm.estimators.kernels.simd.jit import kernel
+from unfolded_admm.estimators.link.estimate import LinkEstimate
 from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.phy.constellations import NAMES as CONSTELLATIONS
 
@@ -56,6 +57,8 @@ def any_slot(seed):
 
 
 def assert_all_near(actual, expected, tolerance):
+    if isinstance(expected, LinkEstimate):  # whose state holds eigenvectors, of any phase
+        actual, expected = (link._replace(state=None) for link in (actual, expected))
     if isinstance(expected, tuple | list):
         for pair in zip(actual, expected, strict=True):
             assert_all_near(*pair, tolerance)
@@ -346,6 +349,7 @@ def test_a_tolerance_stops_a_slot_whatever_else_is_in_its_batch():
     both = {k: np.stack([a[k], b[k]]) for k in ("samples", "adc_levels")}
     slots = ua.Slot(**a | both | {"adc_levels": both["adc_levels"][:, None]})
     model, calls = ua.load("unfolded", compiled=True, tolerance=0.02), []
+    model.convergence = 0.0  # which a call with a decoder goes without
     alone = model(slots[1], decoder=lambda llr: calls.append(1) or 0 * llr, every=1)
     assert 1 < len(calls) < 19
     assert_near(model(slots).signal[1], alone.signal, 1e-3)

@@ -9,7 +9,8 @@ from tests.estimators.bursts import modulate
 from tests.estimators.cases import assert_near
 from unfolded_admm.estimators.blocks import cells, symbols
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.link import frontend, paths, phases, taps
+from unfolded_admm.estimators.legacy import paths, taps
+from unfolded_admm.estimators.link import frontend, phases
 from unfolded_admm.phy.constellations import NAMES, constellation_named
 from unfolded_admm.phy.quantisers import lloyd_max
 

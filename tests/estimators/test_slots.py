@@ -76,10 +76,12 @@ def test_at_one_bit_the_input_power_sets_the_level(name):
     assert burst.nmse_db(told) < min(burst.nmse_db(receive(name, burst)) - 3, -20)
 
 
-def test_at_one_bit_a_known_noise_tells_the_antennas_levels_apart():
+@pytest.mark.parametrize("knows_noise", [False, True])
+def test_at_one_bit_the_noise_tells_the_antennas_levels_apart(knows_noise):
     burst = Burst(seed=4, adc_bits=1, users=1, snr_db=8, symbols=24)
-    told = receive("ep", burst, noise_power=burst.noise_power)
-    assert burst.nmse_db(told) < burst.nmse_db(receive("ep", burst)) - 2
+    same_levels = receive("ep", burst, input_power=burst.input_power.mean())
+    found = receive("ep", burst, noise_power=burst.noise_power if knows_noise else None)
+    assert burst.nmse_db(found) < burst.nmse_db(same_levels) - 2
 
 
 @pytest.mark.parametrize("name", ["lmmse", "ep"])
@@ -117,8 +119,9 @@ def test_few_paths_on_a_line_of_antennas_are_estimated_better_than_by_delay_alon
     small = ["scenario=nr_slot", "channel=multipath", "scenario.symbols=4", "scenario.users=1"]
     drops = simulator_from(compose("evaluate", small)).draw_slots(2, Stream.of("test", 0))
     errors = [
-        (ExpectationPropagation(on_slots=settings)(drops.observe()).signal - drops.spectrum).norm()
+        (model(drops.observe()).signal - drops.spectrum).norm()
         for settings in ({}, {"path_odds": 1e-9})
+        for model in [ExpectationPropagation(on_slots=settings, channel="joint")]
     ]
     assert errors[0] < 0.85 * errors[1]
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded_admm.detection.access_point import AccessPoint, DataSamples
 from unfolded_admm.estimators.blocks.changing import outer_products

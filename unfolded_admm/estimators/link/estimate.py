@@ -76,6 +76,11 @@ class Given(NamedTuple):
         return 1 - self.data.amax(-1, keepdim=True)
 
     @property
+    def active(self) -> Tensor:
+        """1 in the symbols with data or pilots, [S, 1, 1]. The others may hold anything."""
+        return self.data.amax((1, 2), keepdim=True).index_fill(0, self.sounded, 1)
+
+    @property
     def user_power(self) -> Tensor:
         """A guess [B] of each user's channel power on a bin: an even share of the input."""
         sent = (self.pilot_power + self.data).mean((1, 2)).sum(-1)

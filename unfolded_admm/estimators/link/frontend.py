@@ -80,7 +80,7 @@ def noise_and_interference(
     given: Given, link: LinkEstimate, residual: Tensor, variance: Tensor, distortion: Tensor
 ) -> tuple[LinkEstimate, Tensor]:
     """From the `residual` [B, S, M, N] on the bins without data, and with the next `variance`."""
-    known, (size, antennas) = given.without_data, residual.shape[2:]
+    known, (size, antennas) = given.without_data * given.active, residual.shape[2:]
     counts = known.sum(0)[:, 0]
     if not counts.any():
         return link, variance
@@ -108,8 +108,10 @@ def interference_from(
     The second term takes the channel's mean over the slot for G.
     """
     assert received.covariance is not None
-    ops, (symbols, size, antennas) = given.ops, received.spectrum.shape[1:]
-    residual = received.spectrum - link.through(given, received.symbols)
+    ops, (size, antennas) = given.ops, received.spectrum.shape[2:]
+    residual, active = received.spectrum - link.through(given, received.symbols), given.active
+    if not active.all():
+        residual, variance, mismatch = (part * active for part in (residual, variance, mismatch))
     total = received.covariance.movedim(2, -1).sum(1).flatten(1, 2).mT
     total = ops.spread(total[:, None], given.bins, size).unflatten(3, received.covariance.shape[3:])
     g = link.response[:, None]
@@ -117,7 +119,7 @@ def interference_from(
     products = ops.outer_products(residual, residual) + ops.outer_products(
         weighted, g[:, 0].movedim(-1, 1)
     )
-    counts = variance.new_full((size,), symbols)
+    counts = active.sum().expand(size)
     covariance, samples = interference.pooled(products[:, 0], counts, antennas)
     white, _ = interference.pooled(mismatch.sum(1) + variance.sum(1), counts, antennas)
     return interference.columns(covariance, white, samples, size)

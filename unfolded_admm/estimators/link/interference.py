@@ -60,6 +60,7 @@ def columns(covariance: Tensor, noise: Tensor, samples: Tensor, size: int) -> Te
     if not (rank := min(int(kept.any(0).sum()), _MOST_RANK)):
         return None
     found = white.new_zeros(*white.shape[:-1], rank)
+    vectors = vectors * (vectors[:, :1] + 1e-20).sgn().conj()  # whatever phase LAPACK chose
     found[suspect] = (vectors * kept.sqrt()[:, None])[..., -rank:].flip(-1)
     on_bins = (found * root).movedim(1, -1).repeat_interleave(_BINS, -1)[..., :size]
     return on_bins.movedim(-1, 1)[:, None]

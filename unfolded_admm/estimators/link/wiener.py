@@ -68,16 +68,19 @@ class _Curvature(NamedTuple):
     total: Tensor  # [B, K, 1, 1, 1, 1]
     by_symbol: Tensor  # [B, S, K], with the sum 1
     by_bin: Tensor  # [B, K, M], likewise
-    by_antenna: Tensor  # [B, N], with the mean 1
+    by_antenna: Tensor  # [B, N], with the median 1
 
     @classmethod
     def of(cls, power: Tensor, variance: Tensor) -> "_Curvature":
         precision = 1 / variance.detach()
-        weighted = power.detach() * precision.mean(-1, keepdim=True)
-        by_symbol, by_antenna = weighted.sum(2), precision.mean((1, 2))
+        # The median, since a dead antenna's precision can be of any size.
+        by_antenna = precision.mean((1, 2))
+        by_antenna = by_antenna / by_antenna.median(-1, keepdim=True).values
+        weighted = power.detach().mT * (precision / by_antenna[:, None, None]).mean(-1, True)
+        by_symbol = weighted.sum(3)
         total = by_symbol.sum(1)[..., None] + 1e-12
-        shares = by_symbol / total.mT, weighted.sum(1).mT / total
-        return cls(total[..., None, None, None], *shares, by_antenna / by_antenna.mean(-1, True))
+        shares = by_symbol / total.mT, weighted.sum(1) / total
+        return cls(total[..., None, None, None], *shares, by_antenna)
 
 
 class KroneckerWiener(ChannelEstimator, name="wiener"):
@@ -88,7 +91,9 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         basis, x, ops = given.delays, received.symbols[:, given.sounded], given.ops
         a = _Curvature.of(given.pilot_power, received.variance)
         priors = (
-            _first_priors(given) if old.state is None else _learned(old.state, a, 1.0, _FIRST_FLOOR)
+            _first_priors(given)
+            if old.state is None
+            else _learned(given, old.state, a, 1.0, _FIRST_FLOOR)
         )
         f = _filter(basis, priors, a, old.state)
         time, weighted = basis.time[given.sounded], received.weighting(given.sounded)
@@ -125,7 +130,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         a = _Curvature.of(known + received.symbol_variance(given), received.variance)
         if layer in _RELEARNING or layer % 4 == 2:
             # The first layer has only just heard the data, so its c is still that of the pilots.
-            priors = _learned(f, a, v.profile_step, v.profile_floor) if layer else f.priors
+            priors = _learned(given, f, a, v.profile_step, v.profile_floor) if layer else f.priors
             f = _filter(basis, priors, a, f)
         curvature = a.total * f.eigenvalues
         gradient = f.adjoint(basis.analysed(received.gradient(given, basis.time)))
@@ -213,7 +218,9 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _learned(f: _Filter, a: _Curvature, step: Tensor | float, floor: Tensor | float) -> _Priors:
+def _learned(
+    given: Given, f: _Filter, a: _Curvature, step: Tensor | float, floor: Tensor | float
+) -> _Priors:
     """Each prior times (energy / degrees of freedom)^step. A floor lets a lost power return."""
     curvature, (orders, _, profile) = a.total * f.eigenvalues, f.priors
     freedom = curvature / (1 + curvature)
@@ -237,12 +244,12 @@ def _learned(f: _Filter, a: _Curvature, step: Tensor | float, floor: Tensor | fl
         @ ((rows @ rows.mH + identity) * (count * count.mT).rsqrt())
         @ f.adjoint.antenna
     )
-    own = antennas.diagonal(0, 2, 3).real
-    antennas = torch.lerp(
-        antennas, (own + 0.1 * own.mean(-1, True)).diag_embed().to(antennas), _WHITE_SHARE
-    )
-    before = f.priors.antennas.diagonal(0, 2, 3).real.mean(-1)
-    return _Priors(orders, antennas * (before / own.mean(-1))[..., None, None], profile)
+    # Each antenna's own gain is the unit of the white part, and of the mean that stays as it was.
+    gain = given.input_power[:, 0]
+    own, before = (c.diagonal(0, 2, 3).real / gain for c in (antennas, f.priors.antennas))
+    mean = own.mean(-1, keepdim=True)
+    antennas = antennas + (_WHITE_SHARE * (own + 0.1 * mean) * gain).diag_embed()
+    return _Priors(orders, antennas * (before.mean(-1, True) / mean)[..., None], profile)
 
 
 def _estimate(basis: Basis, terms: Tensor, f: _Filter, a: _Curvature) -> ChannelEstimate:
