@@ -25,7 +25,7 @@ nav:
       - tutorials/recording.md
       - tutorials/sionna.md
       - tutorials/block.md
-  - Guides: [training.md, evaluation.md, captures.md, fronthaul.md, speed.md]
+  - Guides: [cell.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]
   - method.md
   - results.md
   - reference.md
