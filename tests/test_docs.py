@@ -88,3 +88,7 @@ def test_change_a_block_and_train_it(follow, capsys):
 
 def test_the_fronthauls_example_detects(follow):
     assert follow("docs/fronthaul.md")["llr"].shape == (14, 256, 2, 2)
+
+
+def test_the_cells_example_runs(follow):
+    follow("docs/cell.md")

@@ -177,6 +177,7 @@ def test_delays_may_start_before_zero():
 
 def test_the_trace_ends_in_the_estimate():
     model, slot = ua.load("unfolded"), ua.Slot(**Burst(symbols=4).arguments)
+    model.convergence = 0  # the trace has no early stop
     trace = model.trace(slot)
     assert_near(trace[-1], model(slot).signal, 1e-6)
     assert_near(trace[2], model.truncated(3)(slot).signal, 1e-5)

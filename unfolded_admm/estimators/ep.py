@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
-from unfolded_admm.estimators.legacy import joint
 from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.checks import check_count, check_number
 
 # From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the
 # odds of a layer's share in the output fall from 8 by that cooling to output_odds.
-ON_SLOTS = joint.ON_SLOTS | {
+ON_SLOTS = {
+    **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
+    "temperature": 1.12,
     "heat": 4.0,
+    "cooling": 0.7,
     "output_odds": 0.35,
     "signal_step": 10.0,
     "symbol_step": 16.0,

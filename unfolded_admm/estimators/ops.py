@@ -98,7 +98,7 @@ def choose(compiled: bool, like: Tensor, inputs: Iterable[Any] = ()) -> Operatio
 
 
 def laid_out(ops: Operations, tensor: Tensor) -> Tensor:
-    """[B, S, bins, ...] with the bins side by side in memory for the kernels, or else contiguous."""
+    """[B, S, bins, ...] with the bins side by side in memory for the kernels, else contiguous."""
     return tensor.contiguous() if ops is REFERENCE else linear.bins_last(tensor)
 
 

@@ -50,7 +50,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         tuning: with it, the result is a `ClassicalADMM`.
     """
 
-    convergence = 0.12
+    convergence = 0.05
 
     PER_LINK: ClassVar[dict[str, Start]] = {
         "softness": 1.0,

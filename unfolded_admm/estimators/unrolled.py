@@ -57,6 +57,7 @@ class Unrolled(Estimator):
             raise ValueError("decoder must be a function of a Slot's LLRs. Pass both, or neither.")
 
         # A decoder brings news in later layers, and a stored model keeps its numbers.
+        check_share("convergence", self.convergence)
         follows = isinstance(observation, Slot) and self.channel_estimator.tracker is None
         convergence = self.convergence if follows and decoder is None else 0.0
         stops, ours = bool(self.tolerance or convergence), self.runs_only_our_code()
@@ -83,7 +84,7 @@ class Unrolled(Estimator):
         return result
 
     def trace(self, observation: Observation | Slot, layers: int | None = None) -> Tensor:
-        """The estimate's `signal` after each layer, or each of the first `layers`, on a first axis."""
+        """The estimate's `signal` after each layer, or the first `layers`, on a first axis."""
 
         chunks = Chunks(self, observation)
 

@@ -201,7 +201,8 @@ class SlotEstimate(Estimate):
         evidence: a signal like `signal`, and the variance [..., S, 1, N].
         llr: [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits, without the bit's own prior.
             Zero without data, and for bits that a user lacks. PSK is Gray-labelled, with 0 at +1.
-        response: complex [..., M, N, K] at the slot's first sample; extrapolated on unused bins.
+        response: complex [..., M, N, K] in the first symbol. On unused bins it is extrapolated,
+            or 0 outside a band that is cut into subbands.
         response_error: [..., N, K], its error power on a used bin.
         noise_power: [..., N], as given or as learned.
         frequency_offset: [...], in subcarrier spacings; the users' mean by power.

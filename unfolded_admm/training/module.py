@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_admm.estimators import ClassicalADMM
 from unfolded_admm.estimators.learning.coverage import coverage, union
+from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.metrics import nmse_db
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
@@ -137,6 +138,8 @@ class EstimatorTraining(LightningModule):
     def _trace(self, batch: Batch) -> Tensor:
         """Most slots pass only the first layers, where training gains most, which saves time."""
         slots = self.slots if isinstance(batch.observation, Slot) else None
+        if type(self.estimator).trace is not Unrolled.trace:  # a subclass's may take no depth
+            slots = None
         if slots and slots.depth and self.global_step // slots.every % slots.full_depth_every:
             return self.estimator.trace(batch.observation, slots.depth)
         return self.estimator.trace(batch.observation)

@@ -123,8 +123,17 @@ def checked(new: Any, old: ChannelEstimate, estimator: ChannelEstimator) -> Chan
         fault = "a negative error"
     elif new.sparsity is not None and new.sparsity.shape != (*wanted[1][::2], 1):
         fault = f"a sparsity of the shape {tuple(new.sparsity.shape)}, not [B, K, 1]"
+    elif new.change is not None and new.change.shape[:1] + new.change.shape[2:] != wanted[0]:
+        fault = f"a change of the shape {tuple(new.change.shape)}, not [B, Q, M, N, K]"
+    elif new.basis is not None and (
+        new.change is None or new.basis.shape[::2] != (1, new.change.shape[1])
+    ):
+        fault = f"a basis of the shape {tuple(new.basis.shape)}, not [1, S, Q] for its change"
     else:
-        return new._replace(response=new.response.to(old.response), error=new.error.to(old.error))
+        like = {"response": old.response, "change": old.response}
+        like |= dict.fromkeys(("error", "basis", "error_by_symbol"), old.error)
+        parts = {name: part for name in like if (part := getattr(new, name)) is not None}
+        return new._replace(**{name: part.to(like[name]) for name, part in parts.items()})
     raise ValueError(
         f"The channel estimator {estimator.name!r} gave {fault}. Return a ChannelEstimate with a "
         f"complex response [B, M, N, K] = {wanted[0]} and a variance [B, N, K] = {wanted[1]}."

@@ -177,7 +177,7 @@ class LinkEstimate(NamedTuple):
         ] / len(given.bins)
 
     def unknown(self, given: Given, error_gain: Value = 1.0) -> Tensor:
-        """The power [B, S, N, K] that the errors of the channel and of the phases leave on a bin."""
+        """The power [B, S, N, K] that the channel's and the phases' errors leave on a bin."""
         power = self.power(given)
         error = (self.error.mT * error_gain).mT[:, None]
         error = error if self.error_by_symbol is None else error * self.error_by_symbol
@@ -214,6 +214,7 @@ class LinkEstimate(NamedTuple):
         covariance = pilots @ pilots.mH / pilots.shape[-1] + data @ data.mH / g.shape[1]
         if self.change is not None:
             sent = (given.pilot_power + given.data).mean(1)[:, None, :, None]
+            sent = sent * self.time(given)[:, 1:].square().mean(0)[:, None, None, None]
             moving = (self.change * sent.sqrt()).movedim(3, 1).flatten(2)
             covariance = covariance + moving @ moving.mH / g.shape[1]
         if self.interference is not None:

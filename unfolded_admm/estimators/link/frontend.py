@@ -122,7 +122,12 @@ def interference_from(
     counts = active.sum().expand(size)
     covariance, samples = interference.pooled(products[:, 0], counts, antennas)
     white, _ = interference.pooled(mismatch.sum(1) + variance.sum(1), counts, antennas)
-    return interference.columns(covariance, white, samples, size)
+    new, old = interference.columns(covariance, white, samples, size), link.interference
+    if new is None or old is None:
+        return new
+    # Behind coarse ADCs a false interferer feeds on itself and fades slowly, so a fall is hastened.
+    after, before = (ofdm.energy(u.flatten(3)) for u in (new, old))
+    return new * (after / (before + 1e-20)).clamp_max(1)[..., None, None]
 
 
 def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:

@@ -111,7 +111,7 @@ def cfo_from_pilots(
 ) -> tuple[LinkEstimate, Tensor]:
     """The ε at which one channel best explains the bins without data, and a better `variance`.
 
-    Where that leaves most of the power unexplained, a loud neighbour may hide the pilots. The search
+    Where that leaves most of the power unexplained, a loud neighbour may hide them. The search
     is then repeated without the strongest directions, which become the first interference.
     """
     starts, first = given.clock.starts[given.sounded], near.amax(0).flatten().argmax()

@@ -39,7 +39,7 @@ class LinkTracker(NamedTuple):
     def acquire(self, y: Tensor, distortion: Tensor, link: LinkEstimate) -> LinkEstimate:
         """From the Bussgang-linearised samples y [B, S, M, N] and their distortion [B, 1, 1, N].
 
-        `link` holds the channel and the noise power where they are given, or else zeros and a guess.
+        `link` holds the channel and the noise power where they are given, else zeros and a guess.
         """
         given, clock, variance = self.given, self.given.clock, link.noise_power + distortion
         dc = frontend.dc_from_samples(y, given.pilots, given.data)

@@ -1,6 +1,6 @@
 """The default channel estimator: the likelihood's gradient, and a Wiener filter.
 
-Each user's taps h[q, n, l] of `Basis` have a Gaussian prior whose covariance is a Kronecker product:
+Each user's taps h[q, n, l] of `Basis` have a Gaussian prior with a Kronecker product as covariance:
 a power for each order q in time, a covariance across the antennas n, and a power delay profile. The
 curvature of the likelihood is taken as such a product too, user by user. Then there are bases
 
