@@ -16,11 +16,15 @@ from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.simulation import Stream
 
 NR = "scenario=nr_slot channel=multipath scenario.symbols=5"
+CELL = "scenario=nr_cell channel=multipath"
 CASES = {
     "paper slot": "scenario=paper_slot",
     "NR slot, QPSK, 10 dB": NR,
     "NR slot, 16-QAM, 4 dB": f"{NR} scenario.constellation=16qam channel.snr_db=4",
     "NR slot, 16-QAM, 16 dB": f"{NR} scenario.constellation=16qam channel.snr_db=16",
+    "NR cell, 120 km/h": CELL,
+    "NR cell, 250 km/h": f"{CELL} scenario.speed_kmh=250",
+    "NR cell, two interferers": f"{CELL} scenario.interferers=2",
     "4 APs, paper slot": "scenario=paper_slot scenario.aps=4",
 }
 

@@ -6,6 +6,7 @@ FFTs. An estimator's time includes building its input, from arrays.
 
 import argparse
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -26,20 +27,22 @@ from unfolded_admm.configuration import compose, simulator_from
 from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.simulation import Stream
+from unfolded_admm.simulation import SlotScenario, Stream
 from unfolded_admm.training.loss import layered_loss, mean_error
 
 NAMES = ("lmmse", "classical", "unfolded_plain", "ep", "unfolded")
 NR = "scenario=nr_slot channel=multipath scenario.noise_power_known=false"
-WIDE = f"{NR} scenario.dft_size=4096 scenario.data_subcarriers=3276 scenario.prefix=288"
+CELL = "scenario=nr_cell channel=multipath scenario.interferers=1"
+WIDE = f"{CELL} scenario.dft_size=4096 scenario.data_subcarriers=3276 scenario.prefix=288"
 WIDE += " scenario.antennas=4"
-SLOT_SECONDS = 0.5e-3  # at 30 kHz
 Job = Callable[[], Any]
 
 
 def draw(count: int, overrides: str = "") -> Any:
-    simulator = simulator_from(compose("evaluate", overrides.split()))
-    drawing = simulator.draw_slots if "_slot" in overrides else simulator.draw
+    simulator = simulator_from(compose("evaluate", shlex.split(overrides)))
+    drawing = (
+        simulator.draw_slots if isinstance(simulator.scenario, SlotScenario) else simulator.draw
+    )
     return drawing(count, Stream.of("test", 0))
 
 
@@ -174,16 +177,11 @@ def training_step(drops: Any) -> None:
 
 
 def slots(_: Path) -> None:
-    drops, models = draw(8, NR), both_paths(("lmmse", "unfolded"))
-    models["unfolded, kernels, tolerance 0.01"] = ua.load("unfolded", compiled=True, tolerance=0.01)
-    slot, errors = drops.observe(2), {name: nmse_db(m, drops, 2) for name, m in models.items()}
+    drops, models = draw(8, CELL), both_paths(("lmmse", "unfolded"))
+    models["unfolded, kernels, 6 layers"] = models["unfolded, kernels"].truncated(6)
+    slot, errors = drops.observe(), {name: nmse_db(m, drops) for name, m in models.items()}
     jobs = {"floor": floor(slot)} | {name: receiving(model, slot) for name, model in models.items()}
-    show("an NR slot", best(jobs | sionnas_receiver(slot), 2), 8, errors)
-    for length in 14, 56, 224:
-        job = receiving(
-            models["unfolded, kernels"], draw(1, f"{NR} scenario.symbols={length}").observe(2)
-        )
-        print(f"One slot of {length} symbols: {best({'': job}, 1)['']:.0f} ms")
+    show("a slot of the NR cell", best(jobs | sionnas_receiver(slot), 2), 8, errors)
 
 
 def sionnas_receiver(slot: ua.Slot) -> dict[str, Job]:
@@ -231,7 +229,10 @@ def threads(_: Path) -> None:
         job()
         torch.set_num_threads(1)
 
-    for name, given in ("256 symbols", draw(256).observe()), ("8 NR slots", draw(8, NR).observe(2)):
+    for name, given in (
+        ("256 symbols", draw(256).observe()),
+        ("8 NR slots", draw(8, CELL).observe()),
+    ):
         job = receiving(ua.load("unfolded", compiled=True), given)
         one, two = best(
             {str(count): partial(on, count, job) for count in (1, 2)},
@@ -266,12 +267,22 @@ def start(_: Path) -> None:
 
 
 def wide(_: Path) -> None:
-    tiny = builder(draw(1, f"{NR} scenario.symbols=3 scenario.users=1").observe(2))
-    print(f"A tiny slot: {[fresh_process(tiny) for _ in range(2)][1][1]:.0f} MB")
-    for name, more in ("over the whole prefix", {}), ("of 40 samples", {"delays": (0, 40)}):
-        seconds, peak = fresh_process(partial(builder(draw(1, WIDE).observe(2)), **more))
-        cores = seconds / SLOT_SECONDS
-        print(f"100 MHz, delays {name}: {seconds:.1f} s, {peak:.0f} MB, {cores:.0f} cores")
+    """A 100 MHz slot, and the growth with the bandwidth and with the symbols."""
+    tenth = f"{WIDE} scenario.dft_size=410 scenario.data_subcarriers=328 scenario.prefix=29"
+    pilots = " ".join(str(14 * slot + symbol) for slot in range(10) for symbol in (2, 11))
+    cases = {
+        "A tiny slot": f"{NR} scenario.symbols=3 scenario.users=1",
+        "100 MHz": WIDE,
+        "A tenth of its band": tenth,
+        "The cell": CELL,
+        "Ten times its symbols": f"{CELL} scenario.symbols=140 'scenario.pilot_positions={pilots}'",
+    }
+    model = ua.load("unfolded", compiled=True)
+    for name, overrides in cases.items():
+        slot = draw(1, overrides).observe()
+        time_ms, floor_ms = best({"slot": receiving(model, slot), "floor": floor(slot)}).values()
+        peak = fresh_process(builder(slot))[1]
+        print(f"{name}: {time_ms:.0f} ms, {time_ms / floor_ms:.0f} floors, {peak:.0f} MB")
 
 
 def main() -> None:
