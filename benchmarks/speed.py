@@ -231,7 +231,7 @@ def threads(_: Path) -> None:
 
     for name, given in (
         ("256 symbols", draw(256).observe()),
-        ("8 NR slots", draw(8, CELL).observe()),
+        ("8 slots", draw(8, CELL).observe()),
     ):
         job = receiving(ua.load("unfolded", compiled=True), given)
         one, two = best(

@@ -64,7 +64,9 @@ class Unrolled(Estimator):
 
         def solve(whole: Problem) -> tuple[Problem, Result]:
             p, s = whole, self.start(whole)
-            stop = EarlyStop(self.result, self.tolerance, convergence, shrinks=ours)
+            # With scattered pilots the phases still improve while the signal seems settled.
+            share = 0.0 if p.given is not None and p.given.scattered_pilots else convergence
+            stop = EarlyStop(self.result, self.tolerance, share, shrinks=ours)
             for index in range(self.layers):
                 if decoder is not None and index and index % every == 0:
                     whole = p = with_decoded(p, self.result(p, s), decoder)

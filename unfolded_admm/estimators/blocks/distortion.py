@@ -2,7 +2,7 @@
 
     x = √(1 - δ) a + e,    a from the constellation,    e ~ CN(0, δ)
 
-At δ = 0 the constellation is relianceed. From δ = 1 on the prior is Gaussian, which cannot mislead.
+At δ = 0 the constellation is trusted. From δ = 1 on the prior is Gaussian, which cannot mislead.
 δ is learned in the loop from Stein's unbiased risk estimate, as in Guo and Davies, "Near Optimal
 Compressed Sensing Without Priors: Parametric SURE Approximate Message Passing".
 """

@@ -10,10 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy import ofdm
+
 _BINS = 4  # that share a covariance; each neighbouring group counts half
 _MARGIN = 1.4  # on the edge of the law
 _RAMP = 0.2  # of that threshold, over which an eigenvalue comes to count in full
 _MOST_RANK = 6
+_OWN_SHARE = 0.1  # of a user's power, which its distortion and a first fit's error may leave
 
 
 def pooled(products: Tensor, counts: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
@@ -45,10 +48,13 @@ def threshold(samples: Tensor, antennas: int) -> Tensor:
     return _MARGIN * (1 + (antennas / samples).sqrt()).square()[:, None]
 
 
-def columns(covariance: Tensor, noise: Tensor, samples: Tensor, size: int) -> Tensor | None:
+def columns(
+    covariance: Tensor, noise: Tensor, samples: Tensor, size: int, users: Tensor | None = None
+) -> Tensor | None:
     """U [B, 1, M, N, J], strongest first, from a `covariance` [B, groups, N, N] and its white part.
 
-    It is None where there is no interference.
+    It is None where there is no interference. Along the channels of the `users` [B, M, N, K], if
+    they are given, it must also exceed what those may have left themselves.
     """
     antennas, root = covariance.shape[-1], noise.sqrt()[..., None]
     white, edge = covariance / (root * root.mT), threshold(samples, antennas)
@@ -56,7 +62,11 @@ def columns(covariance: Tensor, noise: Tensor, samples: Tensor, size: int) -> Te
     excess = torch.view_as_real(white - torch.eye(antennas, device=white.device))
     suspect = (excess.square().sum((2, 3, 4)) > (edge[:, 0] - 1).square()).nonzero(as_tuple=True)
     values, vectors = torch.linalg.eigh(white[suspect].nan_to_num())
-    kept = (values - 1).clamp_min(0) * ((values / edge[suspect[1]] - 1) / _RAMP).clamp(0, 1)
+    limit = edge[suspect[1]]
+    if users is not None:
+        along = vectors.mH @ (users[:, ::_BINS] / root)[suspect]
+        limit = limit + _OWN_SHARE * ofdm.power(along).sum(-1)
+    kept = (values - 1).clamp_min(0) * ((values / limit - 1) / _RAMP).clamp(0, 1)
     if not (rank := min(int(kept.any(0).sum()), _MOST_RANK)):
         return None
     found = white.new_zeros(*white.shape[:-1], rank)
