@@ -26,8 +26,8 @@ def changed(directory):
 @pytest.mark.parametrize(
     ("override", "parts"),
     [
-        ("slots.only=false", {"learned", "for_slots", "for_links", "channel_estimator"}),
-        ("slots.only=true", {"for_slots", "for_links", "channel_estimator"}),
+        ("slots.only=false", {"learned", "for_slots", "for_links"}),
+        ("slots.only=true", {"for_slots", "for_links"}),
         ("slots.mix=null", {"learned"}),
     ],
 )

@@ -63,7 +63,7 @@ class ChannelRefit:
         received = self._received(back, ap.precision * unit[:, 0].square(), scale, posterior)
 
         # Each user's error has the power 1 in these units.
-        power = 1 / self._given.user_power
+        power = 1 / self._given.user_power[:, None, None, None]
         given = self._given._replace(input_power=power.expand_as(received.variance[:, :1]))
         old = ap.correction or self._start(given, received)
         new = self._estimator.update(given, received, old, LinkValues(), round_)
