@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped weights' training, which gives their values for slots. Give it
+# The stage of the shipped weights' training that gives their values for slots. Give it
 # init=PATH, the model of recipe=guard.
 init: unfolded
 steps: 600
