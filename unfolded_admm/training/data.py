@@ -49,7 +49,6 @@ class UplinkData(LightningDataModule):
         self.mix, self.settings, self.slots = mix, settings, slots
         self.linear = BussgangLMMSE()  # the loss's yardstick
         if slots is not None:
-            self.linear.use_channel(None if slots.depth else "joint")
             self.slot_mix = Mix({}, _PAPER_CHANNEL, slots.mix, slots.importance, SlotScenario)
 
     def step(self, rank: int, step: int) -> list[Batch]:

@@ -54,6 +54,8 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
         data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
+        if data.slots is not None and estimator.channel_estimator.name == "joint":
+            data.linear.use_channel("joint")  # a stored run keeps its loss
         if config.get("channel_estimator") is not None and data.slots is None:
             raise ValueError(
                 "channel_estimator is set, but this training draws no slots, so it would not be "
