@@ -52,8 +52,8 @@ def test_damage_that_passes_the_crc_is_caught_by_the_checksum(any_codec, sent, r
 
 def test_a_newer_version_says_so(any_codec, sent):
     packet, _, link = sent
-    with pytest.raises(PacketError, match="version 3, newer"):
-        any_codec.decode(bytes([packet[0] + 32]) + packet[1:], link)
+    with pytest.raises(PacketError, match="version 4, newer"):
+        any_codec.decode(bytes([packet[0] + 48]) + packet[1:], link)
 
 
 def test_another_link_is_caught(any_codec, sent, observe, normal):

@@ -8,6 +8,7 @@ from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation
 
 _PROBES = 4  # subcarriers on which a choice is judged
+_LEAST_WHITE = 0.01  # of the residual's power; the rest may be interference
 
 
 def nearest_labels(symbols: Tensor, constellation: Constellation) -> Tensor:
@@ -21,6 +22,7 @@ def choose_users(
     signal: Tensor,
     symbols: Tensor,
     response: Tensor,
+    interference: Tensor,
     constellation: Constellation,
     budget: int,
     extrinsic: bool,
@@ -29,7 +31,8 @@ def choose_users(
 
     Tries the strongest 0, 1, 2... users, and keeps the count with the least predicted error: what
     the remaining bits leave of the remaining modes, plus what the decisions miss. An `extrinsic`
-    signal holds the true symbols, and any other holds the soft ones.
+    signal holds the true symbols, and any other holds the soft ones. The columns [B, D, N, J] of
+    the `interference` always stay in the remainder.
     """
     subcarriers, antennas, users = response.shape[1:]
     device, cost = signal.device, subcarriers * constellation.bits
@@ -43,6 +46,7 @@ def choose_users(
     else:
         missed, carried = ofdm.power(residual).mean(1), ofdm.power(symbols).mean(1)
     noise = ofdm.power(signal - (response @ symbols[..., None])[..., 0]).mean((1, 2))
+    noise = (noise - ofdm.power(interference).sum(-1).mean((1, 2))).clamp_min(_LEAST_WHITE * noise)
 
     strength = ofdm.power(response).mean((1, 2))
     tie_break = 1 - 1e-9 * torch.arange(users, device=device, dtype=strength.dtype)
@@ -50,8 +54,8 @@ def choose_users(
     counts = torch.arange(min(users, budget // cost) + 1, device=device)
     sent = rank[:, None] < counts[:, None]  # [B, counts, K]
 
-    probes = response[:, None, :: -(-subcarriers // _PROBES)]
-    gram = (probes * (carried[:, None] * ~sent)[:, :, None, None]) @ probes.mH
+    probes, others = (v[:, None, :: -(-subcarriers // _PROBES)] for v in (response, interference))
+    gram = (probes * (carried[:, None] * ~sent)[:, :, None, None]) @ probes.mH + others @ others.mH
     power = torch.linalg.eigvalsh(gram).flatten(2).clamp_min(0) + noise[:, None, None]
     savings = (power[..., None] * -distortions().diff().to(device)).flatten(2)
     savings = savings.sort(descending=True).values

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from unfolded_admm.version import check_format_version
 
-OF_OBSERVATION, OF_SLOT = 1, 2  # the versions of the format
+OF_OBSERVATION, OF_STILL_SLOT, OF_SLOT = 1, 2, 3  # the versions of the format
 VERSION = OF_SLOT
 HEADER_BYTES = 8
 SIDE_BITS = 20
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
         return head + checksum + bytes([crc8(head + checksum + self.payload)]) + self.payload
 
 
-def parse(packet: bytes, codec: str, payload_bytes: int, expected: int = OF_OBSERVATION) -> Frame:
+def parse(packet: bytes, codec: str, payload_bytes: int, of_slot: bool = False) -> Frame:
     """Make every check that needs no context."""
     if len(packet) < HEADER_BYTES:
         raise PacketError(
@@ -46,14 +46,13 @@ def parse(packet: bytes, codec: str, payload_bytes: int, expected: int = OF_OBSE
     check_format_version(
         "packet" if intact else "packet is corrupted, or it", version, VERSION, PacketError
     )
-    if intact and version and version != expected:
+    expected = (OF_STILL_SLOT, OF_SLOT) if of_slot else (OF_OBSERVATION,)
+    if intact and version and version not in expected:
         kind_of, cure = (
-            ("a slot", "slot.frame")
-            if version == OF_SLOT
-            else ("an observation", "observation.link")
+            ("an observation", "observation.link") if of_slot else ("a slot", "slot.frame")
         )
         raise PacketError(f"packet is that of {kind_of}, or is corrupted. Decode it with {cure}.")
-    known = version == expected and (kind < len(CODEC_NAMES) or kind == _OWN_CODEC)
+    known = version in expected and (kind < len(CODEC_NAMES) or kind == _OWN_CODEC)
     if intact and known and kind != _number(codec):
         maker = "a user's own codec" if kind == _OWN_CODEC else f"the codec {CODEC_NAMES[kind]!r}"
         raise PacketError(

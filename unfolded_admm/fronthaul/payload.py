@@ -17,6 +17,7 @@ class SlotLink(Link):
     """Both ends have the very same channel, and `reserved` bits of the payload are taken."""
 
     reserved: int = 0
+    interference: Tensor | None = None  # U, complex [B, D, N, J]; its covariance is U Uᴴ
 
 
 class Coded(NamedTuple):

@@ -24,16 +24,17 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
     sent = ofdm.power(slot.frame.pilots) + data
     variance = evidence.variance + sent @ estimate.response_error.mT[..., None, :, :]
     signal = of_data(evidence.signal, estimate, slot.frame)
+    u = _interference(signal, variance, estimate, slot.frame)
     return Report(
         frame=slot.frame,
         signal=signal,
         response=estimate.response,
         variance=variance,
         phases=estimate.phases,
-        response_error=estimate.response_error.mean(-2),
+        response_error=estimate.response_error.mean(-2) * _noise_rise(u, variance, slot.frame),
         response_terms=estimate.response_terms,
         response_weights=estimate.response_weights,
-        interference=_interference(signal, variance, estimate, slot.frame),
+        interference=u,
     )
 
 
@@ -68,6 +69,15 @@ def _interference(
     u = u.reshape(*power.shape, -1)
     shown = ofdm.power(u).sum((-2, -1))
     return u * (power.sum(-1) / shown.where(shown > 0, 1)).sqrt()[..., None, None]
+
+
+def _noise_rise(u: Tensor | None, variance: Tensor, frame: Frame) -> Tensor | float:
+    """Interference and noise over the noise, [..., 1]. An estimate's error counts noise alone."""
+    if u is None:
+        return 1.0
+    bins = frame.allocation.any(-1).any(0)
+    power = ofdm.power(u).sum(-1)[..., bins, :].mean((-2, -1))
+    return 1 + (power / variance[..., bins, :].mean((-3, -2, -1)))[..., None]
 
 
 def check_estimate(estimate: object, slot: object) -> None:

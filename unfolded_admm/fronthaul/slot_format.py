@@ -1,5 +1,6 @@
-"""Version 2 of the packet, for a slot: the channel, the errors, and any codec's payload.
+"""The packet of a slot: the interference, the channel, the errors, and any codec's payload.
 
+Version 3 is written. Version 2 is read too: it lacks the interference and the channel's change.
 A codec sees the slot's data as one long OFDM symbol, on the channel that the packet carries.
 """
 
@@ -9,11 +10,14 @@ from bisect import bisect_left
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.link.phases import phasor
 from unfolded_admm.fronthaul import calibration, fingerprint, packet, reports
 from unfolded_admm.fronthaul.bits import Reader, pack
 from unfolded_admm.fronthaul.calibration import CODE_BITS, ModeClasses, power_code, power_value
-from unfolded_admm.fronthaul.channel import ChannelCoder, Fields, Sent
+from unfolded_admm.fronthaul.channel import ChannelCoder, Coefficients, Sent
 from unfolded_admm.fronthaul.constants import projection
+from unfolded_admm.fronthaul.groups import Fields
+from unfolded_admm.fronthaul.interference import InterferenceCoder
 from unfolded_admm.fronthaul.payload import PayloadCoder, SlotLink
 from unfolded_admm.fronthaul.slot_grid import SlotGrid, in_float64
 from unfolded_admm.phy import ofdm
@@ -26,9 +30,9 @@ _PREAMBLE_BYTES = 6  # the antennas, the unit and the channel's step, in 16 bits
 _STEPS_PER_OCTAVE, _ONE = 64, 1 << 15  # of those two scales
 _TOP_DB = 12.0  # the largest variance, over the unit
 _CHANNEL_SHARE = 0.4  # of the rate, at most
+_INTERFERENCE_SHARE = 0.25  # of what the channel may take, at most
 _PILOT_CELL = 2.0**-10
-# The error that a coefficient of the channel may cause, over the noise, is this · 2^-bits.
-_WATER_LEVEL = 1.0
+_MOST_WATER = 0.5  # of the noise: the error that a coefficient of the channel may cause
 
 
 class SlotFormat:
@@ -39,6 +43,7 @@ class SlotFormat:
         self._codec, self._grid = codec, grid
         self._per_coefficient = int(used.sum()) / len(grid.places)
         self._coder = ChannelCoder(used, frame.delays, grid.length, grid.data_symbols)
+        self._interference_coder = InterferenceCoder(grid.data_bins, grid.size)
 
     def packet_bytes(self, antennas: int) -> int:
         side = 0 if self._codec.makes_room else self._side_budget(antennas)
@@ -51,18 +56,27 @@ class SlotFormat:
         source = reports.of_data(source, estimate, slot.frame)
         evidence, signal = (grid.on_data(v) for v in (exact.signal, source))
         variance = grid.on_data(exact.variance).mean(0)
-        response, phases = in_float64(exact.response) * grid.amplitudes, in_float64(exact.phases)
         unit = _scale_code(math.sqrt((ofdm.power(evidence).mean() + variance.mean()).item()))
-        evidence, signal, response = (v / _scale(unit) for v in (evidence, signal, response))
-        variance = variance / _scale(unit) ** 2
+        scale = _scale(unit)
+        evidence, signal, variance = evidence / scale, signal / scale, variance / scale**2
+        estimated, noise = _channel_of(exact, grid.amplitudes / scale), variance.mean().item()
 
-        step, (channel, sent) = self._channel(response, phases, variance)
-        lost = grid.data_response(response, phases) - grid.data_response(sent.response, sent.phases)
-        unknown = in_float64(exact.response_error) * (grid.amplitudes / _scale(unit)) ** 2
-        lost = ofdm.power(lost).mean(0)
+        budget = self._side_budget(antennas) - self._error_bits(antennas)
+        u = None if exact.interference is None else in_float64(exact.interference) / scale
+        interference, u = self._interference_coder.write(
+            u, noise, int(_INTERFERENCE_SHARE * budget)
+        )
+        step, channel = self._channel(
+            self._coder.expand(estimated), noise, budget - interference.bits
+        )
+        reader = Reader(pack(*channel, 0))
+        sent = self._coder.read(reader, antennas, grid.users, _scale(step), changes=True)
+
+        lost = ofdm.power(grid.data_response(estimated) - grid.data_response(sent)).mean(0)
+        unknown = in_float64(exact.response_error) * (grid.amplitudes / scale) ** 2
         powers = power_code(torch.cat([variance + lost.sum(1), unknown + lost.mean(0)]), _TOP_DB)
-        reserved = int(channel.widths.sum()) + self._error_bits(antennas)
-        link, classes = self._link(sent, powers[:antennas], reserved)
+        reserved = interference.bits + channel.bits + self._error_bits(antennas)
+        link, classes = self._link(sent, u, powers[:antennas], reserved)
         soft = estimate.symbols if grid.constellation else None
         symbols = None if soft is None else grid.on_data(soft)[None]
         coded = self._codec.write(signal[None], symbols, link)
@@ -71,6 +85,7 @@ class SlotFormat:
 
         fields = Fields.joined(
             (torch.tensor([antennas, unit, step]), torch.tensor(16)),
+            interference,
             channel,
             (torch.cat([powers, errors.flatten()]), torch.tensor(CODE_BITS)),
             (coded.values[0], coded.widths[0]),
@@ -78,13 +93,13 @@ class SlotFormat:
         payload = pack(*fields, self.packet_bytes(antennas) - packet.HEADER_BYTES)
         grids = fingerprint.choose_grids(self._features())
         head = packet.Frame(self._codec.name, grids, int(coded.side), payload, packet.OF_SLOT)
-        report = self._report(coded.signal[0], sent, powers, classes, errors, unit)
+        report = self._report(coded.signal[0], sent, u, powers, classes, errors, unit)
         return head.to_bytes(self._context(grids)), report
 
     def decode(self, data: bytes) -> Report:
         antennas = max(1, int.from_bytes(data[packet.HEADER_BYTES :][:2]))
         size = self.packet_bytes(antennas) - packet.HEADER_BYTES
-        head = packet.parse(data, self._codec.name, size, packet.OF_SLOT)
+        head = packet.parse(data, self._codec.name, size, of_slot=True)
         if head.to_bytes(self._context(head.grids)) != data:
             raise packet.PacketError(
                 f"packet does not match this frame and {self._codec!r}: it was made for other "
@@ -93,25 +108,25 @@ class SlotFormat:
             )
         reader = Reader(head.payload)
         _, unit, step = reader.take(torch.full((3,), 16)).tolist()
-        sent = self._coder.read(reader, antennas, self._grid.users, _scale(step))
+        changes = head.version != packet.OF_STILL_SLOT
+        u = self._interference_coder.read(reader, antennas) if changes else None
+        sent = self._coder.read(reader, antennas, self._grid.users, _scale(step), changes)
         powers = reader.take(torch.full((antennas + self._grid.users,), CODE_BITS))
         errors = reader.take(torch.full((2, self._classes(antennas)), CODE_BITS))
-        link, classes = self._link(sent, powers[:antennas], reader.taken - 8 * _PREAMBLE_BYTES)
+        link, classes = self._link(sent, u, powers[:antennas], reader.taken - 8 * _PREAMBLE_BYTES)
         coded = self._codec.read(torch.tensor([head.side]), reader, link)
-        return self._report(coded.signal[0], sent, powers, classes, errors, unit)
+        return self._report(coded.signal[0], sent, u, powers, classes, errors, unit)
 
-    def _channel(
-        self, response: Tensor, phases: Tensor, variance: Tensor
-    ) -> tuple[int, tuple[Fields, Sent]]:
+    def _channel(self, channel: Coefficients, noise: float, budget: int) -> tuple[int, Fields]:
         """The step that suits the rate, or else the finest that fits."""
-        antennas = len(variance)
-        budget = self._side_budget(antennas) - self._error_bits(antennas)
 
-        def attempt(step: int) -> tuple[Fields, Sent] | None:
-            sent = self._coder.write(response, phases, _scale(step))
-            return sent if sent is not None and sent[0].widths.sum() <= budget else None
+        def attempt(step: int) -> Fields | None:
+            fields = self._coder.write(channel, _scale(step))
+            return fields if fields is not None and fields.bits <= budget else None
 
-        level = _WATER_LEVEL * 2.0**-self._codec.bits * variance.mean().item()
+        # The signal has about the power 1, so the codec's own error is about 4^-bits.
+        bits = self._codec.bits
+        level = max(2.0**-bits * noise, min(4.0**-bits, _MOST_WATER * noise))
         step = _scale_code(math.sqrt(6 * level * self._per_coefficient))
         step = step if self._codec.makes_room else _ONE - 24 * _STEPS_PER_OCTAVE
         if (sent := attempt(step)) is None:
@@ -146,17 +161,22 @@ class SlotFormat:
     def _error_bits(self, antennas: int) -> int:
         return CODE_BITS * (antennas + self._grid.users + 2 * self._classes(antennas))
 
-    def _link(self, sent: Sent, noise: Tensor, reserved: int) -> tuple[SlotLink, ModeClasses]:
-        (response, phases), variance = sent, power_value(noise, _TOP_DB)
-        grid = self._grid
-        link = grid.link(grid.data_response(response, phases)[None], variance.mean().item())
+    def _link(
+        self, sent: Sent, u: Tensor | None, noise: Tensor, reserved: int
+    ) -> tuple[SlotLink, ModeClasses]:
+        grid, variance = self._grid, power_value(noise, _TOP_DB)
+        link = grid.link(grid.data_response(sent)[None], variance.mean().item())
         link.reserved = reserved if self._codec.makes_room else 0
-        return link, ModeClasses(response[grid.data_bins], variance, self._classes(len(noise)))
+        link.interference = None if u is None else u[None, grid.bins]
+        # The polynomials are orthogonal, so these columns give each bin's mean covariance.
+        columns = torch.cat([*sent.terms, *([] if u is None else [u])], -1)
+        return link, ModeClasses(columns[grid.data_bins], variance, self._classes(len(noise)))
 
     def _report(
         self,
         signal: Tensor,
         sent: Sent,
+        u: Tensor | None,
         powers: Tensor,
         classes: ModeClasses,
         errors: Tensor,
@@ -185,6 +205,9 @@ class SlotFormat:
             phases=ours(sent.phases),
             response_error=ours(unknown * (scale / grid.amplitudes) ** 2),
             modes=Modes(on_bins(rows / scale, 0), on_bins(gain, 0), on_bins(variance, 1)),
+            response_terms=ours(sent.terms * scale / grid.amplitudes),
+            response_weights=ours(sent.weights),
+            interference=None if u is None else ours(u * scale),
         )
 
     def _features(self) -> list[float]:
@@ -203,6 +226,14 @@ class SlotFormat:
             [text.encode(), torch.tensor(numbers).numpy().astype(">i8").tobytes()]
             + [mask.numpy().tobytes() for mask in masks]
         )
+
+
+def _channel_of(report: Report, factor: Tensor) -> Sent:
+    """The report's channel, times each user's `factor`."""
+    terms, weights, phases = report.response_terms, report.response_weights, report.phases
+    if terms is None or weights is None:
+        terms, weights = report.response[None], phasor(phases)[:, None]
+    return Sent(in_float64(terms) * factor, in_float64(weights), in_float64(phases))
 
 
 def _scale_code(scale: float) -> int:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.link.phases import phasor
+from unfolded_admm.fronthaul.channel import Sent
 from unfolded_admm.fronthaul.payload import SlotLink
 from unfolded_admm.phy.constellations import NAMES, constellations_of
 from unfolded_admm.phy.frame import Frame, in_frequency_order
@@ -28,22 +28,23 @@ class SlotGrid:
         self.amplitudes, allocation = frame.amplitudes.cpu(), frame.allocation.cpu()
 
         self.places = in_frequency_order(allocation.any(-1))
-        self._symbol, self._bin = self.places // self.size, self.places % self.size
+        self.bins = self.places % self.size
         self._allocation = allocation.flatten(0, 1)[self.places]
-        self.data_bins, self.bin_index = self._bin.unique(return_inverse=True)
-        self.data_symbols = len(self._symbol.unique())
+        self.data_bins, self.bin_index = self.bins.unique(return_inverse=True)
+        self.data_symbols = len((self.places // self.size).unique())
 
         # Decisions need one named constellation. With any other, all users go as a waveform.
         name = getattr(constellations_of(frame.constellation), "name", None)
         self.constellation = name if name in NAMES else None
 
     def on_data(self, grid: Tensor) -> Tensor:
-        """The data samples [n, N] of a grid [S, M, N]."""
+        """The data samples [n, ...] of a grid [S, M, ...]."""
         return in_float64(grid).flatten(0, 1)[self.places]
 
-    def data_response(self, response: Tensor, phases: Tensor) -> Tensor:
+    def data_response(self, channel: Sent) -> Tensor:
         """The channel of each data sample, complex [n, N, K]."""
-        return response[self._bin] * (phasor(phases)[self._symbol] * self._allocation)[:, None]
+        by_symbol = torch.einsum("qmnk,sqk->smnk", channel.terms, channel.weights)
+        return self.on_data(by_symbol) * self._allocation[:, None]
 
     def link(self, response: Tensor, noise_power: float) -> SlotLink:
         """The data as one long OFDM symbol with the `response` [1, n, N, K]."""

@@ -1,6 +1,7 @@
 """Slots in and out of packets, singly or in batches. Only this module chooses their format."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields
 from itertools import product
 from typing import Any
 
@@ -41,15 +42,24 @@ def across(codec: PayloadCoder, source: Source, estimate: Any, slot: Slot) -> Re
     reports.check_estimate(estimate, slot)
     each = [report for _, report in _each(codec, source, estimate, slot)]
 
-    def joined(parts: Any) -> Tensor:
-        return torch.stack(parts).view(*slot.batch_shape, *parts[0].shape)
-
-    arrays = zip(
-        *((r.signal, r.response, r.variance, r.phases, r.response_error) for r in each), strict=True
-    )
+    names = [field.name for field in fields(Report) if field.name not in ("frame", "modes")]
+    arrays = {name: _stacked([getattr(r, name) for r in each], slot.batch_shape) for name in names}
     modes = zip(*(r.modes for r in each if r.modes), strict=True)
-    signal, response, variance, phases, error = map(joined, arrays)
-    return Report(slot.frame, signal, response, variance, phases, error, Modes(*map(joined, modes)))
+    return Report(
+        slot.frame, **arrays, modes=Modes._make(_stacked(v, slot.batch_shape) for v in modes)
+    )
+
+
+def _stacked(parts: Sequence[Tensor | None], batch: torch.Size) -> Any:
+    """Slots differ in their numbers of terms and of interferers, so zeros fill them up."""
+    present = {index: part for index, part in enumerate(parts) if part is not None}
+    if not present:
+        return None
+    shape = [max(sizes) for sizes in zip(*(part.shape for part in present.values()), strict=True)]
+    stacked = next(iter(present.values())).new_zeros(len(parts), *shape)
+    for index, part in present.items():
+        stacked[index][tuple(slice(size) for size in part.shape)] = part
+    return stacked.view(*batch, *shape)
 
 
 def _each(

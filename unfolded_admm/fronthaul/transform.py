@@ -43,7 +43,8 @@ class Transform(Codec):
     """signal = G b + remainder, where b holds decisions on some users and zero for the others.
 
     The remainder is rotated into the eigenmodes of the other users' channel, and each mode gets
-    0 to 8 bits per real dimension. A slot is long enough for trellis-coded quantisation.
+    0 to 8 bits per real dimension. A slot is long enough for trellis-coded quantisation. Its
+    interferers count among those users, since the central unit must hear them to reject them.
 
     Args:
         bits: the mean per real dimension, decisions included; fractions are allowed.
@@ -75,7 +76,7 @@ class Transform(Codec):
         return self.aim
 
     def write(self, signal: Tensor, symbols: Tensor | None, link: Link) -> Coded:
-        response, unit = _normalised(link)
+        response, interference, unit = _normalised(link)
         signal = signal / unit
         sent = torch.zeros_like(response[:, 0, 0], dtype=torch.bool)
         labels = torch.zeros_like(response[:, :, 0], dtype=torch.long)
@@ -83,12 +84,14 @@ class Transform(Codec):
         if self.symbols and symbols is not None and budget > 0:
             constellation = constellation_named(link.constellation)
             extrinsic = self.aim == "detection"
-            sent, labels = choose_users(signal, symbols, response, constellation, budget, extrinsic)
+            sent, labels = choose_users(
+                signal, symbols, response, interference, constellation, budget, extrinsic
+            )
         decided = _decided(response, sent, labels, link)
         remainder = signal - decided
         variants = 1 if isinstance(link, SlotLink) else VARIANTS  # a slot's channel is not rounded
         plan = self._safe_plan(
-            remainder, response * ~sent[:, None, None], self._pairs(sent, link), variants
+            remainder, _undecided(response, sent, interference), self._pairs(sent, link), variants
         )
         parts = torch.view_as_real(_rotated(remainder, plan.vectors))
         if isinstance(link, SlotLink):
@@ -98,11 +101,11 @@ class Transform(Codec):
         return _coded(sent, labels, cells, plan, decided, unit, link)
 
     def read(self, side: Tensor, reader: Reader, link: Link) -> Coded:
-        response, unit = _normalised(link)
+        response, interference, unit = _normalised(link)
         sent = reader.take((side[:, None] & 1).expand(1, link.users)).bool()
         labels = reader.take(_label_widths(sent, link))
         variant, code = divmod(int(side) >> 1, 1 << profile.PROFILE_BITS)
-        modes = eigenmodes(response * ~sent[:, None, None], variant)
+        modes = eigenmodes(_undecided(response, sent, interference), variant)
         plan = self._plan(modes, side.new_tensor([code]), self._pairs(sent, link), variant)
         cells = reader.take(plan.bits.expand(-1, -1, -1, 2))
         return _coded(sent, labels, cells, plan, _decided(response, sent, labels, link), unit, link)
@@ -153,13 +156,21 @@ class Transform(Codec):
         )
 
 
-def _normalised(link: Link) -> tuple[Tensor, Tensor]:
-    """The mean of G given its estimate, in units [B, 1, 1] of the RMS at an antenna."""
+def _normalised(link: Link) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean of G given its estimate, and U, in units [B, 1, 1] of the RMS at an antenna."""
     response = link.data_response() * (1 / (1 + link.channel_error))[:, None, None, None]
+    interference = link.interference if isinstance(link, SlotLink) else None
+    interference = response[..., :0] if interference is None else interference
     least = 1e-12 * link.adc_levels.square().amax(-1)
     power = torch.view_as_real(response).square().sum((3, 4)).mean((1, 2))
+    power = power + ofdm.power(interference).sum(-1).mean((1, 2))
     unit = (power + link.noise_power + least).sqrt()[:, None, None]
-    return response * (1 / unit[..., None]), unit
+    return response * (1 / unit[..., None]), interference * (1 / unit[..., None]), unit
+
+
+def _undecided(response: Tensor, sent: Tensor, interference: Tensor) -> Tensor:
+    """The channel of all that the remainder holds, [B, D, N, K + J]."""
+    return torch.cat([response * ~sent[:, None, None], interference], -1)
 
 
 def _label_widths(sent: Tensor, link: Link) -> Tensor:
