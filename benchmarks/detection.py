@@ -3,17 +3,31 @@
 import argparse
 import time
 import timeit
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from unfolded_admm import codec, detect, detection, load
 from unfolded_admm.evaluation.table import text_table
+from unfolded_admm.phy.report import Report
 from unfolded_admm.simulation.scenario import Scenario, SlotScenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 
 APS = (5, 10, 20, 40, 80, 160)
+
+
+def _with_neighbour(report: Report, seed: int) -> Report:
+    """Add a signal as strong as all users. Every access point hears it on a channel of its own."""
+
+    def normal(shape: torch.Size, seed: int) -> torch.Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        return torch.randn(shape, generator=generator, dtype=report.signal.dtype)
+
+    sent, channel = normal(report.signal.shape[:-1], 0), normal(report.signal.shape[-1:], seed + 1)
+    level = report.signal[report.frame.data].std()
+    return replace(report, signal=report.signal + level * sent[..., None] * channel)
 
 
 def milliseconds(aps: int, repeats: int) -> dict[str, float]:
@@ -37,6 +51,8 @@ def milliseconds(aps: int, repeats: int) -> dict[str, float]:
     )
     reports = [codec("transform", aim="detection")(load("lmmse")(slot), slot)] * aps
     stages["detect, a slot"] = lambda: detect(reports)
+    shared = [_with_neighbour(reports[0], seed) for seed in range(aps)]
+    stages["with a neighbour"] = lambda: detect(shared)
     return {
         name: 1e3 * min(timeit.repeat(stage, timer=time.process_time, number=1, repeat=repeats))
         for name, stage in stages.items()
@@ -58,9 +74,10 @@ def main() -> None:
     ]
     print("CPU milliseconds for an OFDM symbol, or for a slot of 14, on one thread")
     print(text_table(["L", *times[0], "total with ep", "per AP"], rows, labels=0))
-    for name, values in ("the total", totals), ("detect", [row["detect, a slot"] for row in times]):
+    slots = {name: [row[name] for row in times] for name in ("detect, a slot", "with a neighbour")}
+    for name, values in ({"the total": totals} | slots).items():
         slope = np.polyfit(np.log(APS[2:]), np.log(values[2:]), 1)[0]
-        print(f"From L = {APS[2]}, {name} grows as L^{slope:.2f}.")
+        print(f"From L = {APS[2]}, {name!r} grows as L^{slope:.2f}.")
 
 
 if __name__ == "__main__":

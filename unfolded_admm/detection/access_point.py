@@ -87,6 +87,10 @@ class AccessPoint(NamedTuple):
             interference=None if report.interference is None else flat(report.interference, 3),
         )
 
+    def residual(self, symbols: Tensor) -> Tensor:
+        """What `symbols` [B, n, K] leave unexplained at the antennas, [B, n, N]."""
+        return times(self.unmixing, self.signal - times(self.response, symbols))
+
 
 class _Whitening(NamedTuple):
     """`rows` whitens the reported signal. The other fields are those of `AccessPoint`."""

@@ -13,12 +13,14 @@ from torch import Tensor
 from unfolded_admm.detection.access_point import AccessPoint, DataSamples
 from unfolded_admm.estimators.blocks.changing import outer_products
 from unfolded_admm.estimators.blocks.linear import times
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.link import interference
 
-_BINS = 4  # of a subband
+_NARROW, _WIDE = 4, 8  # the bins of a subband; many antennas need more samples
 _WINDOW = (0.5, 1.0, 0.5)  # the weights of the subband below, its own, and the one above
 _MOST_RANK = 8
 _POWER_STEPS = 3
+_MOST_SLOPE = 0.7  # of the symbols' mean in their message, that is undone
 
 
 class Interference(NamedTuple):
@@ -59,19 +61,19 @@ def _woodbury(weighted: Tensor, u: Tensor, weighted_u: Tensor) -> Tensor:
 class _Subbands(NamedTuple):
     """The W subbands that hold data."""
 
-    index: Tensor  # int [M], each bin's subband; any one for a bin without data
+    of_bin: Tensor  # int [M], each bin's subband; any one for a bin without data
     windows: Tensor  # int [W, bins of a window]
     weights: Tensor  # like `windows`, of each of a bin's samples; they sum to 1 over the samples
     counts: Tensor  # [M], the data samples on each bin
 
     @classmethod
-    def of(cls, samples: DataSamples) -> "_Subbands":
+    def of(cls, samples: DataSamples, width: int) -> "_Subbands":
         size, device = samples.shape[1], samples.bins.device
         counts = samples.bins.bincount(minlength=size).double()
-        used = (samples.bins // _BINS).unique()
-        index = torch.searchsorted(used, torch.arange(size, device=device) // _BINS)
-        windows = (_BINS * used[:, None] + torch.arange(-_BINS, 2 * _BINS, device=device)) % size
-        weights = counts.new_tensor(_WINDOW).repeat_interleave(_BINS)
+        used = (samples.bins // width).unique()
+        index = torch.searchsorted(used, torch.arange(size, device=device) // width)
+        windows = (width * used[:, None] + torch.arange(-width, 2 * width, device=device)) % size
+        weights = counts.new_tensor(_WINDOW).repeat_interleave(width)
         weights = weights / (weights * counts[windows]).sum(-1, keepdim=True)
         return cls(index.clamp_max(len(used) - 1), windows, weights, counts)
 
@@ -92,42 +94,63 @@ class _Subbands(NamedTuple):
 
 
 @torch.no_grad()
-def estimated(aps: list[AccessPoint], symbols: Tensor, samples: DataSamples) -> Interference:
-    """From the residual that `symbols` [B, n, K] leave.
+def estimated(
+    aps: list[AccessPoint], draw: Tensor, message: Message, belief: Message, samples: DataSamples
+) -> tuple[Interference, Tensor]:
+    """The interference, and the mean power [B] of its shared part over the noise at an antenna.
 
-    They are a draw from the posterior, so that on average the residual's covariance holds the
-    term G C Gᴴ of expectation maximisation.
+    Args:
+        draw: symbols [B, n, K] from their posterior. On average, the covariance of their residual
+            holds the term G C Gᴴ of expectation maximisation.
+        message: what the signals say of the symbols.
+        belief: the symbols' moments on the constellation, given that message.
     """
-    subbands, sizes = _Subbands.of(samples), [ap.signal.shape[-1] for ap in aps]
+    sizes = [ap.signal.shape[-1] for ap in aps]
+    subbands = _Subbands.of(samples, _NARROW if sum(sizes) <= _MOST_RANK else _WIDE)
     roots = [torch.linalg.cholesky_ex(subbands.mean(ap.noise)).L for ap in aps]
     whitening = [torch.linalg.inv_ex(root).inverse for root in roots]
-    residuals = [times(ap.unmixing, ap.signal - times(ap.response, symbols)) for ap in aps]
-    snapshots = [
-        matrix @ subbands.snapshots(samples.on_grid(residual))
-        for matrix, residual in zip(whitening, residuals, strict=True)
-    ]
-    power, vectors = _leading_eigenpairs(torch.cat(snapshots, -2))
-    power = _above_noise(power, subbands.samples, sum(sizes))
-    rank = int(power.flatten(0, 1).any(0).sum())
+
+    def snapshots(symbols: Tensor) -> Tensor:
+        each = (subbands.snapshots(samples.on_grid(ap.residual(symbols))) for ap in aps)
+        return torch.cat([w @ y for w, y in zip(whitening, each, strict=True)], -2)
+
+    y = snapshots(draw)
+    values, vectors = _leading_eigenpairs(y)
+    power = _above_noise(values, subbands.samples, sum(sizes))
+    level, rank = power.sum(-1).mean(-1) / sum(sizes), int(power.flatten(0, 1).any(0).sum())
+    local: list[Tensor | None] = [None] * len(aps)
     if not rank:
-        return Interference([None] * len(aps))
+        return Interference(local), level
 
-    power, vectors = power[..., None, :rank], vectors[..., :rank]
-    columns = (vectors * power.sqrt()).split(sizes, -2)
-    shared = [(root @ u)[:, subbands.index] for root, u in zip(roots, columns, strict=True)]
-    if rank < _MOST_RANK:
-        return Interference([None] * len(aps), shared)
-
-    # The shared columns have run out, so there may be more interferers.
-    own = subbands.index[samples.bins]
-    white = torch.cat([times(w[:, own], r) for w, r in zip(whitening, residuals, strict=True)], -1)
-    found = (vectors * (power > 0))[:, own]
-    rest = (white - times(found, times(found.mH, white))).split(sizes, -1)
-    local = [
-        _local(samples.on_grid(part), root, subbands)
-        for part, root in zip(rest, roots, strict=True)
+    # Soft symbols absorb interference that comes from a user's direction, which slows expectation
+    # maximisation down. So one more power step takes the residual of their extrinsic means.
+    vectors = vectors[..., :rank] * (power[..., None, :rank] > 0)
+    scale = power[..., None, :rank].sqrt() / values[..., None, :rank].clamp_min(1)
+    columns = snapshots(_extrinsic(message, belief, subbands, samples)) @ (y.mH @ vectors) * scale
+    shared = [
+        (root @ u)[:, subbands.of_bin]
+        for root, u in zip(roots, columns.split(sizes, -2), strict=True)
     ]
-    return Interference(local, shared)
+    if rank == _MOST_RANK < sum(sizes):  # the shared columns have run out, and there may be more
+        own = subbands.of_bin[samples.bins]
+        parts = [times(w[:, own], ap.residual(draw)) for w, ap in zip(whitening, aps, strict=True)]
+        white, found = torch.cat(parts, -1), vectors[:, own]
+        rest = (white - times(found, times(found.mH, white))).split(sizes, -1)
+        local = [
+            _local(samples.on_grid(part), root, subbands)
+            for part, root in zip(rest, roots, strict=True)
+        ]
+    return Interference(local, shared), level
+
+
+def _extrinsic(
+    message: Message, belief: Message, subbands: _Subbands, samples: DataSamples
+) -> Tensor:
+    """The belief's mean without its Onsager term, for the mean slope in each subband."""
+    slopes = samples.on_grid(belief.variance / message.variance).sum(1)
+    slope = (slopes[:, subbands.windows] * subbands.weights[..., None]).sum(2)
+    slope = slope[:, subbands.of_bin[samples.bins]].clamp_max(_MOST_SLOPE)
+    return belief.mean + slope / (1 - slope) * (belief.mean - message.mean)
 
 
 def _local(white: Tensor, root: Tensor, subbands: _Subbands) -> Tensor | None:
@@ -136,7 +159,7 @@ def _local(white: Tensor, root: Tensor, subbands: _Subbands) -> Tensor | None:
     products = outer_products(white)[:, 0]
     covariance, samples = interference.pooled(products, subbands.counts, antennas)
     u = interference.columns(covariance, torch.ones_like(covariance.real[..., 0]), samples, size)
-    return None if u is None else root[:, subbands.index] @ u[:, 0]
+    return None if u is None else root[:, subbands.of_bin] @ u[:, 0]
 
 
 def _leading_eigenpairs(y: Tensor) -> tuple[Tensor, Tensor]:

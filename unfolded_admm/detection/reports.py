@@ -17,7 +17,9 @@ from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
 from unfolded_admm.phy.report import Report
 
-_ROUNDS = 2  # in which the channels and the interference are estimated anew
+_MOST_ROUNDS = 8  # in which the channels and the interference are estimated anew
+_PASSES_A_ROUND = 3  # of expectation propagation
+_FAINT = 0.25  # interference below this share of the noise needs no further round
 
 
 def detect(
@@ -53,26 +55,31 @@ def _detect(
     if bit_prior is not None:
         bit_prior = samples.taken(bit_prior.reshape(-1, *bit_prior.shape[-4:]))
 
-    def detected(gram: Tensor, matched: Tensor) -> Messages:
-        return messages(gram, matched, constellation, iterations, bit_prior, operations)
+    def detected(statistics: Tensor, passes: int) -> Messages:
+        gram, matched = statistics[..., :-1], statistics[..., -1]
+        return messages(gram, matched, constellation, passes, bit_prior, operations)
 
     aps = [AccessPoint.of(report, samples) for report in arrived]
-    interference = neighbours.Interference([ap.interference for ap in aps])
-    weighted = interference.rejected(aps, samples.bins)
+    weighted = neighbours.Interference([ap.interference for ap in aps]).rejected(aps, samples.bins)
     statistics = _statistics(aps, weighted)
-    found = detected(*statistics)
 
     # All access points together know the symbols better than each did, and so the rest too.
     refit = ChannelRefit(frame, samples, operations)
-    for round_ in range(_ROUNDS if iterations > 1 else 0):
-        posterior = SymbolPosterior.of(*statistics, found.stand_in)
+    unsettled = statistics.new_ones(len(statistics), dtype=torch.bool)
+    for round_ in range(_MOST_ROUNDS if iterations > 1 else 0):
+        _, message, stand_in = detected(statistics, min(iterations, _PASSES_A_ROUND))
+        posterior = SymbolPosterior.of(statistics[..., :-1], statistics[..., -1], stand_in)
         if len(aps) > 1:
             aps = [refit(*pair, posterior, round_) for pair in zip(aps, weighted, strict=True)]
-        interference = neighbours.estimated(aps, posterior.draw(), samples)
+        belief = symbols.posterior(message, constellation, bit_prior)
+        interference, level = neighbours.estimated(aps, posterior.draw(), message, belief, samples)
         weighted = interference.rejected(aps, samples.bins)
-        statistics = _statistics(aps, weighted)
-        found = detected(*statistics)
+        statistics = _statistics(aps, weighted).where(unsettled[:, None, None, None], statistics)
+        unsettled = unsettled & (level > _FAINT)
+        if not unsettled.any():
+            break
 
+    found = detected(statistics, iterations)
     own, linear = (
         symbols.llr(message, constellation, bit_prior) * samples.active[..., None]
         for message in (found.last, found.first)
@@ -81,10 +88,9 @@ def _detect(
     return llr.reshape(*batch, *llr.shape[1:])
 
 
-def _statistics(aps: list[AccessPoint], weighted: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The Gram matrix [B, n, K, K] and the matched filter's output [B, n, K]."""
-    products = torch.cat([ap.response for ap in aps], -2).mH @ torch.cat(weighted, -2)
-    return products[..., :-1], products[..., -1]
+def _statistics(aps: list[AccessPoint], weighted: list[Tensor]) -> Tensor:
+    """The Gram matrix with the matched filter's output as its last column, [B, n, K, K + 1]."""
+    return torch.cat([ap.response for ap in aps], -2).mH @ torch.cat(weighted, -2)
 
 
 def _checked(reports: Iterable[Report | None]) -> list[Report]:
