@@ -125,11 +125,14 @@ def _basis(mask: bytes, window: tuple[float, float]) -> Tensor:
     used = torch.from_numpy(np.frombuffer(mask, bool).copy())
     count = math.ceil(_DELAYS_PER_SAMPLE * (window[1] - window[0])) + 1
     delays = torch.linspace(*window, count, dtype=torch.float64)
-    rest = ofdm.path_response(delays, len(used)).mT[used] / used.sum().double().sqrt()
+    paths = ofdm.path_response(delays, len(used))[:, used] / used.sum().double().sqrt()
     earlier_first = 1 - 0.01 * torch.arange(count, dtype=torch.float64) / count
-    columns: list[Tensor] = []
-    while (power := ofdm.power(rest).sum(0)).max() > _UNSPANNED:
-        pivot = (power * earlier_first).argmax()
-        columns.append(rest[:, pivot] / power[pivot].sqrt())
-        rest.addr_(columns[-1], columns[-1].conj() @ rest, alpha=-1)
-    return torch.stack(columns, 1)
+    rows, found, unspanned = torch.zeros_like(paths), 0, ofdm.power(paths).sum(1)
+    while unspanned.max() > _UNSPANNED:
+        new = paths[(unspanned * earlier_first).argmax()]
+        for _ in range(2):  # the second pass removes what rounding left
+            new = new - (rows[:found] @ new.conj()).conj() @ rows[:found]
+        rows[found] = new / new.norm()
+        unspanned -= ofdm.power(paths @ rows[found].conj())
+        found += 1
+    return rows[:found].mT.clone()
