@@ -8,6 +8,7 @@ import torch
 
 import unfolded_admm as ua
 from tests.detection.test_detect import error_rate, network
+from tests.estimators.test_cell import draw
 
 
 def normal(rng, *shape):
@@ -32,7 +33,7 @@ def as_one(reports, columns):
         reports[0],
         signal=torch.cat([r.signal for r in reports], -1),
         variance=torch.cat([r.variance for r in reports], -1),
-        response=terms[0],
+        response=terms[0] * (-1j * reports[0].phases[0]).exp(),
         response_terms=terms,
         response_weights=torch.eye(len(terms))[..., None].expand(-1, -1, terms.shape[-1]).to(terms),
         interference=torch.cat(columns).expand(64, -1, -1),
@@ -98,3 +99,22 @@ def test_the_llrs_have_a_gradient():
     ua.detect(heard).square().sum().backward()
     assert signal.grad.isfinite().all()
     assert signal.grad.any()
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_simulated_neighbours_pass_the_packets_in_a_batch(dtype):
+    drops = draw("scenario.aps=2 scenario.antennas=2 scenario.interferers=1")
+    heard = drops.observe()
+    frame = {name: getattr(heard.frame, name) for name in ("data", "constellation", "prefix")}
+    frame["pilots"] = heard.frame.pilots.to(dtype)
+    slot = ua.Slot(heard.samples.to(dtype), adc_levels=heard.adc_levels, **frame)
+    estimate, codec = ua.load("lmmse")(slot), ua.codec("transform", bits=3, aim="detection")
+    reports = [codec(estimate[:, ap], slot[:, ap]) for ap in range(2)]
+    assert any(r.interference is not None for r in reports)
+    assert all(r.response_terms is not None for r in reports)
+    together = (drops.on_data(ua.detect(reports)[:, None] > 0) != drops.bits).double().mean()
+    assert together < 0.5 * (drops.on_data(estimate.llr > 0) != drops.bits).double().mean()
+
+    flipped = replace(reports[0], response=-reports[0].response)
+    first = flipped.response_by_symbol[:, 0]
+    assert (first - flipped.response).norm() < 0.2 * first.norm()

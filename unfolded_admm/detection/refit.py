@@ -51,7 +51,9 @@ class ChannelRefit:
         self._basis = Basis.of(frame, torch.float32)
         given = Given.of(frame, torch.float32, self._basis, ops)
         no_pilots = given.data.new_zeros(1, *frame.pilots.shape[-3:], dtype=torch.complex64)
-        self._given = given._replace(pilots=no_pilots, sounded=samples.symbols[:1])
+        self._given = given._replace(
+            pilots=no_pilots, pilot_power=no_pilots.real, sounded=samples.symbols[:1]
+        )
 
     def __call__(
         self, ap: AccessPoint, weighted: Tensor, posterior: SymbolPosterior, round_: int

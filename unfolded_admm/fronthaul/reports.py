@@ -60,7 +60,8 @@ def _interference(
     residual = signal - ofdm.through_channel(estimate.response_by_symbol, estimate.symbols)
     residual, noise = (v.reshape(-1, *v.shape[-3:]) for v in (residual, variance * data))
     counts = data.sum(0)[:, 0].to(noise)
-    covariance, samples = interference.pooled(outer_products(residual)[:, 0], counts, antennas)
+    products = outer_products(residual, residual)[:, 0]
+    covariance, samples = interference.pooled(products, counts, antennas)
     white, _ = interference.pooled(noise.sum(1), counts, antennas)
     u = interference.columns(covariance, white.where(white > 0, 1), samples, size)
     if u is None:

@@ -62,10 +62,13 @@ class SlotFormat:
         estimated, noise = _channel_of(exact, grid.amplitudes / scale), variance.mean().item()
 
         budget = self._side_budget(antennas) - self._error_bits(antennas)
-        u = None if exact.interference is None else in_float64(exact.interference) / scale
+        heard = None if exact.interference is None else in_float64(exact.interference) / scale
         interference, u = self._interference_coder.write(
-            u, noise, int(_INTERFERENCE_SHARE * budget)
+            heard, noise, int(_INTERFERENCE_SHARE * budget)
         )
+        if heard is not None:  # what finds no room counts as white noise
+            left_out = ofdm.power(heard).sum(-1) - (0 if u is None else ofdm.power(u).sum(-1))
+            variance = variance + left_out[grid.data_bins].mean(0).clamp_min(0)
         step, channel = self._channel(
             self._coder.expand(estimated), noise, budget - interference.bits
         )

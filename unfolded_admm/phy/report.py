@@ -36,6 +36,17 @@ class Report:
     response_weights: Tensor | None = None  # complex [..., S, Q, K]
     interference: Tensor | None = None  # complex [..., M, N, J], as this access point hears it
 
+    def __post_init__(self) -> None:
+        """Terms that do not start at `response` give way to it, as after `dataclasses.replace`."""
+        if self.response_terms is None or self.response_weights is None:
+            return
+        weights = self.response_weights[..., 0, :, :] * (-1j * self.phases[..., :1, :]).exp()
+        first = (self.response_terms * weights[..., None, None, :]).sum(-4)
+        same_shape = first.shape[-3:] == self.response.shape[-3:]
+        if not same_shape or (first - self.response).norm() > 1e-3 * first.norm():
+            object.__setattr__(self, "response_terms", None)
+            object.__setattr__(self, "response_weights", None)
+
     @property
     def response_by_symbol(self) -> Tensor:
         """Complex [..., S, M, N, K]. Without terms, it is `response` rotated by the `phases`."""
