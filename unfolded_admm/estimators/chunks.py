@@ -62,6 +62,8 @@ class Chunks:
     ) -> Estimate:
         """`solve` returns the problem too, since a decoder may have changed its prior."""
         parts = self.each(lambda p: self.batch.read_out(*solve(p)), trust_channel, threads)
+        if not parts:
+            raise ValueError("The batch is empty. Pass at least one slot or symbol.")
         fields: dict[str, Any] = {name: self.joined([p[name] for p in parts]) for name in parts[0]}
         if "evidence" in fields:
             fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))

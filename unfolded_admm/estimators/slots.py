@@ -133,7 +133,8 @@ def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
     if not isinstance(prior, Tensor) or prior.shape != llr.shape or prior.isnan().any():
         raise ValueError(
             f"decoder gave {getattr(prior, 'shape', type(prior).__name__)} for LLRs of shape "
-            f"{tuple(llr.shape)}. Return its extrinsic LLRs in that shape, without NaN."
+            f"{tuple(llr.shape)}. Return its extrinsic LLRs as a torch tensor of that shape, "
+            "without NaN."
         )
     return p._replace(prior=prior.to(llr)[:, :, p.given.bins].clamp(-SUREST, SUREST))
 

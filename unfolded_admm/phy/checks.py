@@ -208,3 +208,11 @@ def _broadcast(*shapes: tuple[int, ...]) -> torch.Size:
 def _row(values: Tensor) -> str:
     first = values.reshape(-1, values.shape[-1])[0].tolist()
     return "[" + ", ".join(f"{v:.4g}" for v in first[:8]) + (", ...]" if len(first) > 8 else "]")
+
+
+def check_device(device: object) -> None:
+    if isinstance(device, torch.dtype):
+        raise ValueError(
+            f"to takes a device, and got {device}. The precision is that of the samples: "
+            "build the input from complex64 or complex128 ones."
+        )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.checks import common_batch
+from unfolded_admm.phy.checks import check_device, common_batch
 
 Index = int | slice | EllipsisType | None
 
@@ -108,6 +108,7 @@ class Link:
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
+        check_device(device)
         result = self.map(lambda field, _: field.to(device))
         vars(result)["data_subcarriers"] = self.data_subcarriers.to(device)
         return result

@@ -159,6 +159,7 @@ class Slot:
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
+        checks.check_device(device)
         moved = {k: v.to(device) for k, v in vars(self.frame).items() if isinstance(v, Tensor)}
         return self._mapped(lambda field: field.to(device), replace(self.frame, **moved))  # type: ignore[arg-type]
 
