@@ -36,6 +36,8 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
     """
 
+    _settings: tuple[dict[str, float], dict[str, float]]  # the tuned ones, and those in use
+
     def __init__(
         self,
         iterations: int = 20,

@@ -19,6 +19,9 @@ from unfolded_admm.phy.observation import Evidence
 from unfolded_admm.phy.quantisers import bussgang
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
+# Of the LLRs where interference rules, since its covariance is fitted to the same samples. It was
+# chosen on validation draws of the cell, with still and with moving users.
+_OVERCONFIDENCE = 0.27
 _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
 
 Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
@@ -106,6 +109,11 @@ def llr_of(p: Problem, result: Result) -> Tensor:
     if result.by_linear is not None:
         linear = p.ops.llr(result.by_linear, p.constellation, p.prior) * data
         llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
+    u = result.link and result.link.interference
+    if u is not None and result.evidence is not None:
+        others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
+        share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
+        llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
     return _on_grid(p, llr)
 
 

@@ -54,7 +54,7 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
         data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
-        if data.slots is not None and estimator.channel_estimator.name == "joint":
+        if getattr(getattr(estimator, "channel_estimator", None), "name", None) == "joint":
             data.linear.use_channel("joint")  # a stored run keeps its loss
         if config.get("channel_estimator") is not None and data.slots is None:
             raise ValueError(

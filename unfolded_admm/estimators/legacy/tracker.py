@@ -17,7 +17,9 @@ _ROUNDS, _SEARCH_ROUNDS, _DATA_ROUND, _SEARCH_SYMBOLS = 8, 2, 3, 64
 
 
 class JointTracker(LinkTracker):
-    follows_the_cell = False
+    @property
+    def follows_the_cell(self) -> bool:
+        return False
 
     @staticmethod
     def basis(frame: Frame, dtype: torch.dtype) -> taps.Delays:

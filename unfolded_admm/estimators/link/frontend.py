@@ -95,7 +95,8 @@ def noise_and_interference(
     some = some[:: len(some) // _MOST_GROUPS + 1]
     left = left * interference.white_share(covariance[:, some], left[:, 0], samples[some])
     noise, variance = noise_from(given, left, link.noise_power, distortion)
-    users = link.response * given.data.amax(0)[:, None]
+    # Scattered pilots leave much of the users' own error along their channels.
+    users = link.response * given.data.amax(0)[:, None] if given.scattered_pilots else None
     found = interference.columns(covariance, variance[:, 0], samples, size, users)
     return link._replace(noise_power=noise, interference=found), variance
 

@@ -101,7 +101,8 @@ def weighting(variance: Tensor, u: Tensor | None) -> Callable[[Tensor], Tensor]:
     if u is None:
         return lambda r: r / variance
     least = variance.amin(1, keepdim=True)
-    white, directions = (u * least.rsqrt()[..., None]).movedim(2, -1), []
+    white = (u * least.rsqrt()[..., None]).movedim(2, -1)
+    directions: list[Tensor] = []
     for column in white.unbind(3):  # [B, 1, N, M]
         filtered = column - sum(d * (d.conj() * column).sum(2, True) for d in directions)
         directions.append(filtered * (1 + (column.conj() * filtered).real.sum(2, True)).rsqrt())

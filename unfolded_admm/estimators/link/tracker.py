@@ -29,8 +29,10 @@ class LinkTracker(NamedTuple):
     given: Given
     channel: ChannelEstimator
 
-    # Whether it learns the interference, and a layer runs the linear step before the symbols too.
-    follows_the_cell = True  # type: ignore[misc]
+    @property
+    def follows_the_cell(self) -> bool:
+        """Whether it learns the interference, and early layers run the linear step twice."""
+        return True
 
     @staticmethod
     def basis(frame: Frame, dtype: torch.dtype) -> Any:
@@ -114,10 +116,10 @@ class LinkTracker(NamedTuple):
         if given.delays is not None:
             link = self._with(link, self.channel.update(given, received, link.channel, v, layer))
         if self.follows_the_cell and relearns(layer):
-            found = frontend.interference_from(
+            others = frontend.interference_from(
                 given, link, received, from_adc.variance, model.mismatch
             )
-            link = link._replace(interference=found)
+            link = link._replace(interference=others)
         if not given.knows_noise:
             noise = frontend.refined_noise(adc, link.noise_power, per_slot(v.noise_step))
             link = link._replace(noise_power=noise)
@@ -132,7 +134,7 @@ class LinkTracker(NamedTuple):
         self, link: LinkEstimate, old: Received, x: Tensor, from_adc: Message
     ) -> Received:
         """With new phases in x, so that the channel does not make the same correction again."""
-        if self.given.delays is None or old.fit is None:
+        if self.given.delays is None or old.fit is None or old.fit.score is None:
             return old._replace(symbols=x)
         score = old.fit.score - link.through(self.given, x - old.symbols) * (1 / old.variance)
         return old._replace(symbols=x, fit=old.fit._replace(score=score))

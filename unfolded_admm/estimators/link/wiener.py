@@ -109,7 +109,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
             1 / (1 + a.total * f.eigenvalues),
             back(r if old.state is None else r - forth(c)) - c,
         )
-        direction, before = 0 * c, 1.0
+        direction, before = 0 * c, torch.ones_like(a.total[:, :1])
         enough = _CG_TOLERANCE * (1 - gain).sum((1, 2, 3, 4, 5), keepdim=True)
         for done in range(_MOST_CG_STEPS):
             size = _inner(residual, gain * residual)
