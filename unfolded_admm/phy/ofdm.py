@@ -57,3 +57,13 @@ def power(values: Tensor) -> Tensor:
 def energy(values: Tensor) -> Tensor:
     """Σ |values|² along the last axis."""
     return torch.linalg.vector_norm(torch.view_as_real(values), dim=(-2, -1)).square()
+
+
+def response_by_symbol(
+    response: Tensor, phases: Tensor, terms: Tensor | None, weights: Tensor | None
+) -> Tensor:
+    """The weighted `terms`, or without them the `response` rotated by the users' `phases`."""
+    if terms is None or weights is None:
+        phasors = torch.polar(torch.ones_like(phases), phases)
+        return response[..., None, :, :, :] * phasors[..., None, None, :]
+    return torch.einsum("...qmnk,...sqk->...smnk", terms, weights)

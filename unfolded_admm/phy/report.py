@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.frame import Frame
 
 
@@ -50,7 +50,5 @@ class Report:
     @property
     def response_by_symbol(self) -> Tensor:
         """Complex [..., S, M, N, K]. Without terms, it is `response` rotated by the `phases`."""
-        if self.response_terms is None or self.response_weights is None:
-            phasors = torch.polar(torch.ones_like(self.phases), self.phases)
-            return self.response[..., None, :, :, :] * phasors[..., None, None, :]
-        return torch.einsum("...qmnk,...sqk->...smnk", self.response_terms, self.response_weights)
+        terms, weights = self.response_terms, self.response_weights
+        return ofdm.response_by_symbol(self.response, self.phases, terms, weights)

@@ -228,10 +228,8 @@ class SlotEstimate(Estimate):
     @property
     def response_by_symbol(self) -> Tensor:
         """Complex [..., S, M, N, K], with the `phases` in it and without the frequency offset."""
-        if self.response_terms is None or self.response_weights is None:
-            phasors = torch.polar(torch.ones_like(self.phases), self.phases)
-            return self.response[..., None, :, :, :] * phasors[..., None, None, :]
-        return torch.einsum("...qmnk,...sqk->...smnk", self.response_terms, self.response_weights)
+        terms, weights = self.response_terms, self.response_weights
+        return ofdm.response_by_symbol(self.response, self.phases, terms, weights)
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes, as `Slot` does."""
