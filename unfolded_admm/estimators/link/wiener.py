@@ -152,7 +152,9 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
                 actual = (power / received.variance[:, :, 0]).sum((1, 2), True)
                 actual = actual + (assumed * (1 - sure) / step).sum(1, True)
                 step = (assumed.sum(1, True) / (actual + 1e-20)).clamp_max(1).expand_as(step)
-        step = v.channel_step * step
+        # Without a constellation, nothing pulls an over-relaxed step back.
+        gaussian = any(c.gaussian for c in given.constellation.each)
+        step = torch.minimum(v.channel_step * step, step) if gaussian else v.channel_step * step
         terms = old.terms + change * step.mT[:, None, None]
         return _estimate(basis, terms, f._replace(c=f.c + step[..., None, None, None] * move), a)
 
