@@ -193,7 +193,8 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     link = LinkEstimate(response, 0 * response[:, 0].real, state, noise, 0j * power)
     if slot.response_by_symbol is not None:
         by_symbol = working(ops, slot.response_by_symbol * amplitudes / scale[..., None])
-        link = link._replace(response=by_symbol.mean(1), change=by_symbol - by_symbol.mean(1, True))
+        mean = by_symbol.mean(1)
+        link = link._replace(response=mean, change=by_symbol - mean[:, None])
     link = tracker.acquire(linear, adc.distortion_power, link)
     return Problem(
         scale=scale,

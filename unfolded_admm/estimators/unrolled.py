@@ -60,13 +60,14 @@ class Unrolled(Estimator):
         check_share("convergence", self.convergence)
         follows = isinstance(observation, Slot) and self.channel_estimator.tracker is None
         convergence = self.convergence if follows and decoder is None else 0.0
-        stops, ours = bool(self.tolerance or convergence), self.runs_only_our_code()
+        stops = bool(self.tolerance or convergence)
+        shrinks = stops and self.runs_only_our_code()
 
         def solve(whole: Problem) -> tuple[Problem, Result]:
             p, s = whole, self.start(whole)
             # With scattered pilots the phases still improve while the signal seems settled.
             share = 0.0 if p.given is not None and p.given.scattered_pilots else convergence
-            stop = EarlyStop(self.result, self.tolerance, share, shrinks=ours)
+            stop = EarlyStop(self.result, self.tolerance, share, shrinks)
             for index in range(self.layers):
                 if decoder is not None and index and index % every == 0:
                     whole = p = with_decoded(p, self.result(p, s), decoder)
@@ -77,7 +78,7 @@ class Unrolled(Estimator):
                         break
             return whole, stop.result(p, s)
 
-        chunks = Chunks(self, observation, apart=stops and not (convergence and ours))
+        chunks = Chunks(self, observation, apart=stops and not (convergence and shrinks))
         result = chunks.estimate(solve, self.trusts_channel, threads=decoder is None)
         if self.trained_on is not None and not self.training:
             warn_if_outside(self.trained_on, observation)

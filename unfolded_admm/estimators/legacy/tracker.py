@@ -33,8 +33,10 @@ class JointTracker(LinkTracker):
         y, other_data, near = y - dc, frontend.data_on_pilots(given), sync.nearness(given)
         search = sync.Search.of(given, y, variance, near, given.sounded[:_SEARCH_SYMBOLS])
         if search is not None:
-            known = given.delays is None
-            score = search.with_channel(link) if known else _explained(given, search, variance)
+            if given.delays is None:
+                score = search.with_channel(search.expected(link))
+            else:
+                score = _explained(given, search, variance)
             link = link._replace(
                 phases=sync.with_cfo(link.phases, search.grid, score - search.energy())
             )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_admm.estimators.blocks import changing, linear
 from unfolded_admm.estimators.blocks.messages import Value
@@ -159,10 +160,7 @@ class LinkEstimate(NamedTuple):
             return terms
         if self.basis is None:
             return terms[:, :1] + terms[:, 1:][:, symbols]
-        basis = self.basis[0, symbols]
-        return changing.by_symbol(
-            terms, torch.cat([torch.ones_like(basis[:, :1].sum(1, True)), basis], 1)
-        )
+        return changing.by_symbol(terms, pad(self.basis[0, symbols], (1, 0), value=1.0))
 
     def through(self, given: Given, x: Tensor) -> Tensor:
         """G x, [B, S, M, N]."""

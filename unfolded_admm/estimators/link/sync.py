@@ -81,9 +81,12 @@ class Search(NamedTuple):
     def energy(self, bins: Tensor | slice = slice(None)) -> Tensor:
         return ofdm.energy(self.spectra.mT[..., bins].flatten(2)) @ self.interpolation.mT
 
-    def with_channel(self, link: LinkEstimate) -> Tensor:
-        """The energy [B, grid] that a known channel explains, up to a constant."""
-        expected = ofdm.through_channel(link.at(self.symbols), self.pilots) * self.variance.rsqrt()
+    def expected(self, link: LinkEstimate) -> Tensor:
+        """The pilots as they arrive over a known channel, whitened like the `spectra`."""
+        return ofdm.through_channel(link.at(self.symbols), self.pilots) * self.variance.rsqrt()
+
+    def with_channel(self, expected: Tensor) -> Tensor:
+        """The energy [B, grid] that the `expected` pilots explain, up to a constant."""
         products = (expected[:, None].conj() * self.spectra).sum((-2, -1))
         return 2 * (products.flatten(1) @ self.combine.mT).real
 
@@ -142,10 +145,10 @@ def _log_likelihood(
     counts = (near[:, search.symbols, :, 0] * given.without_data[search.symbols, :, 0]).sum(1)
     basis, variance = given.delays, search.variance
     if basis is None:
-        expected = ofdm.through_channel(link.at(search.symbols), search.pilots) * variance.rsqrt()
+        expected = search.expected(link)
         constant = ofdm.energy(expected.flatten(1))[:, None]
         energy, count = search.energy(), counts.sum(1)
-        score = search.with_channel(link) - energy - constant
+        score = search.with_channel(expected) - energy - constant
     else:
         power, apart = given.user_power / variance.mean((1, 2, 3)), basis.bins[::2]
         sent = given.pilot_power[:, search.symbols].sum((0, 1, 3))[apart].sum(1)
@@ -194,7 +197,7 @@ def cfo_from_data(given: Given, link: LinkEstimate, y: Tensor, variance: Tensor)
     fit = given.ops.linear_step(c, Message(y, variance.expand_as(y[:, :, :1])), unknown)
     harmonics = (symbols.harmonic(fit.to_symbols, given.constellation) * c.data).sum(2)
 
-    energy = ofdm.power(given.pilots).sum((2, 3)) + 1e-9
+    energy = given.pilot_power.sum((2, 3)) + 1e-9
     pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)
     deviations = torch.linspace(-4, 4, 161).to(times)
     grid = deviations * old.offset_variance.sqrt()[:, None]
