@@ -79,6 +79,13 @@ def test_the_receiver_is_near_the_told_one_and_ahead_of_lmmse(change, loss):
     assert ours < loss * error(drops, model(drops.told()))
 
 
+def test_the_told_receiver_is_ahead_beside_a_loud_neighbour():
+    """The unknown phase of a Gaussian user without pilots is no channel error."""
+    loud = "scenario.interferers=1 scenario.interferer_power_db=25 scenario.adc_bits=6"
+    drops, model = draw(loud), ua.load("unfolded")
+    assert error(drops, model(drops.told())) < error(drops, model(drops.observe()))
+
+
 def test_interference_is_reported_only_where_there_is_some():
     def ratio(interferers):
         estimate = ua.load("unfolded")(draw(f"scenario.interferers={interferers}").observe())

@@ -88,6 +88,12 @@ class Given(NamedTuple):
         return self.input_power.mean((1, 2, 3)) / sent
 
     @property
+    def phase_matters(self) -> Tensor:
+        """Bool [B, 1, K]. A Gaussian user without pilots looks the same at any phase."""
+        points = self.data.new_tensor([not c.gaussian for c in self.constellation.each])
+        return (self.pilot_power[:, self.sounded].sum((1, 2)) + points)[:, None] > 0
+
+    @property
     def phase_variance(self) -> float:
         """Of each user's constant phase, which an estimated channel can trade with its own."""
         return 1e-3 if self.delays is None else 1.0
@@ -179,7 +185,7 @@ class LinkEstimate(NamedTuple):
         power = self.power(given)
         error = (self.error.mT * error_gain).mT[:, None]
         error = error if self.error_by_symbol is None else error * self.error_by_symbol
-        return error + power[:, None] * self.phases.variance[:, :, None]
+        return error + power[:, None] * (self.phases.variance * given.phase_matters)[:, :, None]
 
     def model(self, given: Given, error_gain: Value = 1.0) -> linear.Channel:
         """The linear step's model. What is unknown of the channel and the phases is noise to it."""
