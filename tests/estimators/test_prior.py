@@ -103,6 +103,7 @@ def test_a_decoder_runs_between_the_layers_and_its_word_counts(hard):
         (lambda s: s.with_prior(np.zeros((8, 64, 3, 4), bool)), "holds bits"),
         (lambda s: s.with_prior(np.full((8, 64, 3, 4), np.nan)), "prior"),
         (lambda s: ua.load("ep")(s, decoder=lambda llr: llr[0]), "decoder gave"),
+        (lambda s: ua.load("ep")(s, decoder=lambda llr: (llr > 0).float()), "gave bits"),
         (lambda s: ua.load("ep")(s, decoder="ldpc"), "must be a function"),
         (lambda s: ua.load("ep")(s, decoder=lambda llr: llr, every=0), "every"),
     ],

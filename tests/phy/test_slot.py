@@ -36,6 +36,7 @@ SAMPLES, PILOTS, DATA, LEVELS = (GOOD[key] for key in ("samples", "pilots", "dat
         ({"prefix": 64}, "prefix gives the delays"),
         ({"delays": (5, 2)}, "delays gives"),
         ({"delays": 5}, "delays gives"),
+        ({"delays": (0, 2.3e-6)}, "looks like seconds"),
         ({"starts": [0, 80]}, "Pass 6 ascending whole numbers"),
         ({"starts": 80 * np.arange(6)[::-1]}, "ascending"),
         ({"noise_power": -20}, "in dB"),

@@ -41,6 +41,14 @@ def test_each_kind_of_input_trains_its_own_values(run, tmp_path, override, parts
     )
 
 
+def test_a_weight_of_zero_on_earlier_layers_is_not_taken_as_unset(run, tmp_path):
+    def trained(name, weight):
+        run(tmp_path / name, *SLOTS, "slots.only=true", f"slots.earlier_layers_weight={weight}")
+        return ua.load(tmp_path / name / "checkpoints/last.ckpt").for_slots.biases
+
+    assert not torch.equal(trained("zero", 0), trained("unset", "null"))
+
+
 def test_a_model_that_saw_no_slot_says_so(finished):
     with pytest.warns(OutsideTrainingWarning, match="seen no slot"):
         ua.load(finished / "checkpoints/last.ckpt")(ua.Slot(**Burst(symbols=4).arguments))

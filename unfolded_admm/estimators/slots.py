@@ -144,6 +144,8 @@ def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
             f"{tuple(llr.shape)}. Return its extrinsic LLRs as a torch tensor of that shape, "
             "without NaN."
         )
+    if not prior.is_floating_point() or (prior.any() and ((prior == 0) | (prior == 1)).all()):
+        raise ValueError("decoder gave bits. Return its extrinsic LLRs, log P(1) / P(0).")
     return p._replace(prior=prior.to(llr)[:, :, p.given.bins].clamp(-SUREST, SUREST))
 
 

@@ -100,6 +100,10 @@ def checked_delays(value: Any, prefix: int, bins: int) -> tuple[float, float]:
             f"{name} gives the delays {ends.tolist()}. Pass delays=(first, last), in samples, "
             f"ascending and less than the DFT size {bins} apart."
         )
+    if 0 < ends[1] - ends[0] < 1e-3:
+        raise ValueError(
+            f"delays is {ends.tolist()}, which looks like seconds. Multiply it by the sample rate."
+        )
     return ends[0].item(), ends[1].item()
 
 
