@@ -12,7 +12,8 @@ import numba
 import numba.extending
 
 # Numba notices an edit to a kernel's own file, but not one to the functions and constants it uses.
-_SOURCES = sorted(Path(__file__).parents[2].glob("*/**/*.py"))
+_FOLDERS = [Path(__file__).parents[2] / name for name in ("blocks", "kernels", "learning")]
+_SOURCES = sorted(path for folder in _FOLDERS for path in folder.rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _COMPILING = threading.Lock()
