@@ -1,6 +1,6 @@
 # What the receiver is not told. The slots' scenarios have these keys; others take +scenario.KEY=...
 sent_constellation: null          # what the users send in place of constellation
-dft_spread: false                 # true: they spread their data with a DFT
+dft_spread: false                 # true: they spread their data with a DFT; or a flag for each user
 empty_share: 0.0                  # of its data bins, which each user leaves empty
 power_error_db: 0.0               # each user's data is louder or quieter by up to this
 amplifier_backoff_db: null        # each user's saturation over its RMS level; null: linear

@@ -17,7 +17,7 @@ band_share: null                  # of the data bins, which the users take; null
                                   # or half beside interferers on other bins
 
 speed_kmh: 0.0                    # of every user; each path has its own Doppler shift
-carrier_hz: 3.5e9                 # turns the speed into a Doppler shift, and does nothing else
+carrier_hz: 3.5e9                 # for the Doppler shift and the phase compensation
 interferers: 0                    # undeclared users, placed and moving like the others
 interferer_power_db: 0.0          # what each of them sends, over what a user sends
 interferer_constellation: 16qam   # they send it on all symbols
@@ -27,6 +27,9 @@ calibration_error_deg: 0.0        # each antenna's phase is uniform within ± th
 noise_power_known: true           # whether the receiver is told it
 input_power_known: false          # and the power at each ADC's input
 channel_known: false              # and the channel
+dft_spread_known: false           # and which users spread their data, as dft_spread says
+known_frequency_offset: 0.0       # in subcarriers; it adds to frequency_offset, and is told
+phase_compensation: false         # true: each symbol has the phase of TS 38.211, 5.4, which is told
 
 dc_db: null                       # each antenna's DC power over its input power
 gain_spread_db: 0.0               # each antenna's gain is uniform within ± this

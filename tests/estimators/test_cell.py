@@ -57,8 +57,9 @@ def test_the_weighting_inverts_the_covariance():
 def test_white_noise_is_no_interference_and_a_source_is_found():
     def found(residual):
         products = torch.einsum("bsmn,bsmo->bmno", residual, residual.conj())
-        covariance, samples = interference.pooled(products, torch.full((32,), 14.0).double(), 8)
-        return interference.columns(covariance, torch.ones(1, 1, 8).double(), samples, 32)
+        groups = interference.Groups.of(torch.ones(32, dtype=torch.bool))
+        covariance, samples = groups.pooled(products, torch.full((32,), 14.0).double(), 8)
+        return interference.columns(covariance, torch.ones(1, 1, 8).double(), samples, groups)
 
     noise, direction = normal(1, 14, 32, 8), normal(8, seed=1)
     assert found(noise) is None

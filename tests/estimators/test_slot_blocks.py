@@ -10,7 +10,7 @@ from tests.estimators.cases import assert_near
 from unfolded_admm.estimators.blocks import cells, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.legacy import paths, taps
-from unfolded_admm.estimators.link import frontend, phases
+from unfolded_admm.estimators.link import frontend, linearisation, phases
 from unfolded_admm.phy.constellations import NAMES, constellation_named
 from unfolded_admm.phy.quantisers import lloyd_max
 
@@ -85,7 +85,7 @@ def test_the_paths_fit_is_the_dense_lmmse_estimate():
 def test_the_input_power_is_read_from_the_output(bits, power):
     adc = lloyd_max(bits)
     y = adc(power**0.5 * normal(RNG(3), 1, 1, 40_000, 1))
-    found = frontend.input_power(y, adc.levels[None, None], adc.thresholds[None, None])
+    found = linearisation.input_power(y, adc.levels[None, None], adc.thresholds[None, None])
     assert found.item() == pytest.approx(power, rel=0.04)
 
 

@@ -49,5 +49,8 @@ def _response_of(estimate: SlotEstimate, symbol: int) -> Tensor:
     """[M, N, K], without building the response of every symbol of a long burst."""
     one, weights = slice(symbol, symbol + 1), estimate.response_weights
     weights = None if weights is None else weights[one]
-    shortened = replace(estimate, phases=estimate.phases[one], response_weights=weights)
+    # A window's drift is the receiver's doing, and is reported as its clock offset.
+    shortened = replace(
+        estimate, phases=estimate.phases[one], response_weights=weights, window_drift=None
+    )
     return shortened.response_by_symbol[0]

@@ -18,7 +18,8 @@ from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 from unfolded_admm.storage.arrays.variable import MAX_BYTES, check_size
 
-_SHORT_FORM = ("response_terms", "response_weights")  # the output has response_by_symbol instead
+# The output has response_by_symbol instead.
+_SHORT_FORM = ("response_terms", "response_weights", "window_drift")
 _LEAST_INTERFERENCE = 0.01  # of the noise; less is reported as none
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_admm.detection.network import Statistics
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
 from unfolded_admm.estimators.ops import REFERENCE, Operations
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellation_named
@@ -23,7 +24,7 @@ class Messages(NamedTuple):
 
     first: Message  # from the signals, after the first pass
     last: Message  # and after the last
-    stand_in: Message  # the Gaussian that stood for the constellation in the last pass
+    stand_in: Message  # the Gaussian that stood for the constellation in the last pass, on the bins
 
 
 def messages(
@@ -33,6 +34,7 @@ def messages(
     iterations: int,
     prior: Tensor | None = None,
     ops: Operations = REFERENCE,
+    spreading: Spreading = NO_SPREADING,
 ) -> Messages:
     """The linear step and the constellation take turns. The first pass is the LMMSE detector."""
     # K antennas in white noise stand for all.
@@ -40,19 +42,23 @@ def messages(
     size = power.where(power > _ROUNDING * power[..., -1:], 0).sqrt()
     g = size[..., None] * vectors.mH
     r = linear.times(vectors.mH, matched) * (1 / size).where(size > 0, 0)
-    stand_in = symbols.prior_moments(matched, constellation, prior)
-    first = message = ops.in_white_noise(g, r, stand_in, _ROUNDING)
+
+    def linear_step(on_bins: Message) -> Message:
+        return spreading.to_symbols(ops.in_white_noise(g, r, on_bins, _ROUNDING), on_bins)
+
+    stand_in = spreading.to_bins(symbols.prior_moments(matched, constellation, prior))
+    first = message = linear_step(stand_in)
     for _ in range(iterations - 1):
-        mean, variance = symbols.posterior(message, constellation, prior)
+        mean, variance = spreading.to_bins(symbols.posterior(message, constellation, prior))
         variance = variance.clamp_min(_LEAST_VARIANCE)
         precision = 1 / variance - 1 / message.variance
-        shift = mean / variance - message.mean / message.variance
+        shift = mean / variance - spreading.spread(message.mean) / message.variance
         # A user whose stand-in would have a negative variance keeps the old one.
         step = _DAMPING * (precision > 0)
         precision = (1 - step) / stand_in.variance + step * precision
         shift = (1 - step) * stand_in.mean / stand_in.variance + step * shift
         stand_in = Message(shift / precision, 1 / precision)
-        message = ops.in_white_noise(g, r, stand_in, _ROUNDING)
+        message = linear_step(stand_in)
     return Messages(first, message, stand_in)
 
 

@@ -155,10 +155,10 @@ def _extrinsic(
 
 def _local(white: Tensor, root: Tensor, subbands: _Subbands) -> Tensor | None:
     """One access point's columns, from its residual [B, S, M, N] as whitened by `root`."""
-    size, antennas = white.shape[2:]
+    groups = interference.Groups.of(subbands.counts > 0)
     products = outer_products(white, white)[:, 0]
-    covariance, samples = interference.pooled(products, subbands.counts, antennas)
-    u = interference.columns(covariance, torch.ones_like(covariance.real[..., 0]), samples, size)
+    covariance, samples = groups.pooled(products, subbands.counts, white.shape[3])
+    u = interference.columns(covariance, torch.ones_like(covariance.real[..., 0]), samples, groups)
     return None if u is None else root[:, subbands.of_bin] @ u[:, 0]
 
 

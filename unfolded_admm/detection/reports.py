@@ -11,6 +11,7 @@ from unfolded_admm.detection.detectors import Messages, messages
 from unfolded_admm.detection.refit import ChannelRefit, SymbolPosterior
 from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
@@ -50,14 +51,14 @@ def _detect(
 ) -> Tensor:
     frame, real = arrived[0].frame, arrived[0].signal.real.dtype
     constellation, batch = constellations_of(frame.constellation), arrived[0].signal.shape[:-3]
-    samples = DataSamples.of(frame)
+    samples, spreading = DataSamples.of(frame), Spreading.of(frame, frame.allocation.any(-1))
     bit_prior = checked_prior(prior, frame, batch, torch.float64)
     if bit_prior is not None:
         bit_prior = samples.taken(bit_prior.reshape(-1, *bit_prior.shape[-4:]))
 
     def detected(statistics: Tensor, passes: int) -> Messages:
         gram, matched = statistics[..., :-1], statistics[..., -1]
-        return messages(gram, matched, constellation, passes, bit_prior, operations)
+        return messages(gram, matched, constellation, passes, bit_prior, operations, spreading)
 
     aps = [AccessPoint.of(report, samples) for report in arrived]
     weighted = neighbours.Interference([ap.interference for ap in aps]).rejected(aps, samples.bins)
@@ -71,7 +72,8 @@ def _detect(
         posterior = SymbolPosterior.of(statistics[..., :-1], statistics[..., -1], stand_in)
         if len(aps) > 1:
             aps = [refit(*pair, posterior, round_) for pair in zip(aps, weighted, strict=True)]
-        belief = symbols.posterior(message, constellation, bit_prior)
+        belief = spreading.to_bins(symbols.posterior(message, constellation, bit_prior))
+        message = spreading.to_bins(message)
         interference, level = neighbours.estimated(aps, posterior.draw(), message, belief, samples)
         weighted = interference.rejected(aps, samples.bins)
         statistics = _statistics(aps, weighted).where(unsettled[:, None, None, None], statistics)
@@ -120,6 +122,7 @@ def _same(a: Frame, b: Frame) -> bool:
     return (
         a.pilots.shape[-3:] == b.pilots.shape[-3:]
         and constellations_of(a.constellation) == constellations_of(b.constellation)
+        and a.dft_spread == b.dft_spread
         and bool((a.allocation == b.allocation).all())
         and bool(((a.pilots - b.pilots).abs() <= 1e-4 * a.pilots.abs()).all())
     )

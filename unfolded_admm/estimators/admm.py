@@ -57,6 +57,10 @@ class OntoSymbols(NamedTuple):
     gain: Value = 1.0
 
     def __call__(self, values: Tensor) -> Tensor:
+        spreading = self.p.spreading
+        return spreading.spread(self._projected(spreading.despread(values)))
+
+    def _projected(self, values: Tensor) -> Tensor:
         p = self.p
         if self.temperature is None:
             b = p.ops.nearest(values, p.constellation)
@@ -119,7 +123,8 @@ class ADMM(Unrolled):
         # Hard decisions cannot be taken out of an estimate again, so there is no evidence. Nor
         # has the ADMM a variance, so a slot's LLRs borrow that of the linear receiver.
         by_lmmse = None if p.given is None else lmmse.solve(p).to_symbols
-        message = None if by_lmmse is None else Message(s.symbols, by_lmmse.variance)
+        x = p.spreading.despread(s.symbols)
+        message = None if by_lmmse is None else Message(x, by_lmmse.variance)
         return Result(s.signal, s.symbols, None, message, p.link)
 
 

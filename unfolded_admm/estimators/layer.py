@@ -1,6 +1,7 @@
 """One layer of expectation propagation between the ADC, the linear model and the constellation."""
 
 import math
+from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -109,16 +110,15 @@ class MessagePassing(Unrolled):
         from_adc = p.ops.damp_adc(s.from_adc, adc.message, v.signal_step)
         if p.tracker is not None and p.tracker.follows_the_cell and index < _SERIAL_LAYERS:
             # The symbols hear this layer's cells, and so the channel hears this layer's symbols.
-            first = self.linear_block(
-                s.channel._replace(for_link=False), from_adc, s.from_symbols, v
-            )
+            channel = s.channel._replace(for_link=False)
+            first = self._linear_step(p, channel, from_adc, s.from_symbols, v)
             s = s._replace(to_symbols=first.to_symbols)
         message = self.symbol_block(p, s, v)
         from_symbols = p.ops.damp_symbols(s.from_symbols, message, v.symbol_step, p.channel.data)
         if self.guard and p.given is not None:
             s = s._replace(model_error=distortion.model_error(s.model_error, adc, s.distortion))
 
-        fit = self.linear_block(s.channel, from_adc, from_symbols, v)
+        fit = self._linear_step(p, s.channel, from_adc, from_symbols, v)
         new = s._replace(
             to_adc=fit.to_adc,
             from_adc=from_adc,
@@ -140,9 +140,8 @@ class MessagePassing(Unrolled):
             return result
         undecided = symbols.prior_moments(s.symbols, p.constellation, p.prior)
         undecided = on_data(distortion.from_points(undecided, s.distortion), p.channel.data)
-        by_linear = p.ops.linear_step(
-            s.channel._replace(for_link=False), s.from_adc, undecided
-        ).to_symbols
+        step = partial(p.ops.linear_step, s.channel._replace(for_link=False), s.from_adc)
+        by_linear = p.spreading.around(step, undecided).to_symbols
         last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
         return result._replace(to_symbols=last, by_linear=first)
 
@@ -158,7 +157,7 @@ class MessagePassing(Unrolled):
     def symbol_block(self, p: Problem, s: State, v: Values) -> Message:
         """What the constellation says of the symbols [B, S, D, K], from `s.to_symbols`."""
         message = p.ops.to_points(s.to_symbols, s.distortion, v.temperature)
-        belief = self.symbol_moments(p, message)
+        belief = p.spreading.pooled(self.symbol_moments(p, message))
         return p.ops.symbol_message(message, belief, v.symbol_gain, v.rho_symbol, s.distortion)
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
@@ -201,6 +200,11 @@ class MessagePassing(Unrolled):
     def symbol_moments(self, p: Problem, seen: Message) -> Message:
         """The soft projection onto the constellation."""
         return p.ops.symbol_posterior(seen, p.constellation, p.prior)
+
+    def _linear_step(
+        self, p: Problem, channel: linear.Channel, from_adc: Message, prior: Message, v: Values
+    ) -> linear.Fit:
+        return p.spreading.around(lambda x: self.linear_block(channel, from_adc, x, v), prior)
 
 
 def _least_distortion(p: Problem) -> Value:

@@ -1,15 +1,17 @@
 """The linear peer."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.chunks import Chunks
+from unfolded_admm.estimators.link.linearisation import linearised
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.phy.observation import Estimate, Observation
-from unfolded_admm.phy.quantisers import bussgang
 from unfolded_admm.phy.slot import Slot
 
 
@@ -32,9 +34,9 @@ def solver(p: Problem, w: Tensor) -> linear.Solver:
 
 def solve(p: Problem) -> Result:
     c = p.channel
-    adc = bussgang(p.levels[..., None, :, :], p.thresholds[..., None, :, :], p.input_power)
-    y, w = (p.y - (1 + 1j) * adc.offset) / adc.gain, adc.distortion_power + c.noise_power
-    if p.prior is not None or (p.tracker is not None and p.tracker.follows_the_cell):
+    y, distortion = p.linearised or linearised(p.y, p.levels, p.thresholds, p.input_power)
+    w, follows = distortion + c.noise_power, p.tracker is not None and p.tracker.follows_the_cell
+    if follows or p.prior is not None or p.spreading.blocks:
         return _with_cancellation(p, Message(y, w))
     update = solver(p, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)
@@ -45,7 +47,6 @@ def _with_cancellation(p: Problem, from_adc: Message) -> Result:
     """The MMSE-PIC of Studer, Fateh and Seethaler: the filter starts from the prior's moments."""
     mean, variance = symbols.prior_moments(p.no_symbols(), p.constellation, p.prior)
     data = p.channel.data
-    fit = p.ops.linear_step(
-        p.channel._replace(for_link=False), from_adc, Message(mean * data, variance * data + 1e-7)
-    )
+    step = partial(p.ops.linear_step, p.channel._replace(for_link=False), from_adc)
+    fit = p.spreading.around(step, Message(mean * data, variance * data + 1e-7))
     return Result(fit.signal, fit.symbols, from_adc, fit.to_symbols, p.link)

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
-from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.estimators.ops import REFERENCE, Operations, laid_out, working
@@ -49,6 +50,12 @@ class Problem(NamedTuple):
     tracker: LinkTracker | None = None  # and what refines its link
     data_power: Tensor | None = None  # `channel.data_power()`, where it is at hand
     ops: Operations = REFERENCE
+    linearised: Message | None = None  # on a slot, y over the Bussgang gain, and its distortion
+    known_offset: Value = 0.0  # and the known part of its CFO, [B]
+
+    @property
+    def spreading(self) -> Spreading:
+        return NO_SPREADING if self.given is None else self.given.spreading
 
     def no_symbols(self) -> Tensor:
         """Zeros [B, S, D, K]."""
@@ -60,7 +67,7 @@ class Result(NamedTuple):
     """What an estimator makes of a `Problem`."""
 
     signal: Tensor  # in time, complex [B, S, M, N]
-    symbols: Tensor  # complex [B, S, D, K]
+    symbols: Tensor  # on the bins, so before any despreading: complex [B, S, D, K]
     evidence: Message | None  # in time
     to_symbols: Message | None  # the symbols without their prior; a slot's LLRs come from it
     link: LinkEstimate | None

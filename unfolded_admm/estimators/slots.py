@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import symbols
-from unfolded_admm.estimators.link import frontend, phases
+from unfolded_admm.estimators.link import clock, linearisation, phases
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
@@ -80,7 +80,7 @@ class Slots:
         others = torch.zeros_like(p.y.real[:, 0]) if u is None else ofdm.power(u[:, 0]).sum(-1)
         fields = {
             "signal": self.signal(p, result.signal, link),
-            "symbols": _on_grid(p, result.symbols) * _amplitudes(given),
+            "symbols": _on_grid(p, p.spreading.despread(result.symbols)) * _amplitudes(given),
             "llr": llr_of(p, result),
             "response": link.at(slice(1))[:, 0] * phases.phasor(angles[:, :1, None]) * gain,
             "response_terms": link.channel.terms * gain[:, None],
@@ -89,9 +89,13 @@ class Slots:
             "response_error": unknown * gain[:, 0].square(),
             "phases": angles - angles[:, :1],
             "noise_power": (link.noise_power * p.scale**2)[:, 0, 0],
-            "frequency_offset": link.phases.offset + shared,
+            "frequency_offset": link.phases.offset + shared + p.known_offset,
+            "clock_offset_ppm": 1e6 * clock.in_channel(given, link),
             "dc": (link.dc * p.scale)[:, 0, 0],
         }
+        if (tracked := link.phases.clock_offset) is not None:
+            fields["clock_offset_ppm"] = fields["clock_offset_ppm"] + 1e6 * tracked
+            fields["window_drift"] = tracked[:, None] * given.clock.starts * p.y.shape[2]
         if evidence is not None:
             fields["evidence"] = self.signal(p, evidence.mean, link)
             fields["variance"] = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
@@ -168,17 +172,23 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     power = _input_power(slot)[:, None, None]
     scale = power.detach().mean(-1, keepdim=True).sqrt()
     power = working(ops, power / scale**2)
-    given = given._replace(
-        pilots=pilots.expand(len(slot.samples), -1, -1, -1),
-        pilot_power=ofdm.power(pilots).expand(len(slot.samples), -1, -1, -1),
-        knows_noise=slot.noise_power is not None,
-        knows_power=slot.input_power is not None,
-        input_power=power,
-    )
     levels, thresholds = (
         working(ops, v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds)
     )
     y, cells = ops.output_and_cells(slot.cells, levels, thresholds)
+    linear, dc_power = linearisation.linearised(y, levels, thresholds, power), 0 * power
+    if tracker.follows_the_cell:
+        linear, power, dc_power = linearisation.beside_dc(y, levels, thresholds, power, linear)
+    rotates = slot.rotations is not None or slot.frequency_offset is not None
+    given = given._replace(
+        pilots=pilots.expand(len(slot.samples), -1, -1, -1),
+        pilot_power=ofdm.power(pilots).expand(len(slot.samples), -1, -1, -1),
+        clock=given.clock._replace(known=working(ops, slot.rotation()) if rotates else None),
+        knows_noise=slot.noise_power is not None,
+        knows_power=slot.input_power is not None,
+        input_power=power,
+        dc_power=dc_power,
+    )
     noise = _NOISE_GUESS * power
     if slot.noise_power is not None:
         noise = working(ops, slot.noise_power[:, None, None] / scale**2).clamp_min(LEAST_NOISE)
@@ -186,18 +196,14 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     if slot.response is not None:
         response = working(ops, slot.response * amplitudes / scale)
 
-    adc, tracker = (
-        bussgang(levels[:, None], thresholds[:, None], power),
-        tracker._replace(given=given),
-    )
-    linear = (y - (1 + 1j) * adc.offset) / adc.gain
+    tracker = tracker._replace(given=given)
     state = phases.Phases.before_tracking(given.clock, len(y), pilots.shape[-1])
     link = LinkEstimate(response, 0 * response[:, 0].real, state, noise, 0j * power)
     if slot.response_by_symbol is not None:
         by_symbol = working(ops, slot.response_by_symbol * amplitudes / scale[..., None])
         mean = by_symbol.mean(1)
         link = link._replace(response=mean, change=by_symbol - mean[:, None])
-    link = tracker.acquire(linear, adc.distortion_power, link)
+    link = tracker.acquire(*linear, link)
     return Problem(
         scale=scale,
         y=y,
@@ -212,6 +218,8 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
         prior=None if slot.prior is None else working(ops, slot.prior[:, :, given.bins]),
         tracker=tracker,
         ops=ops,
+        linearised=linear,
+        known_offset=0.0 if slot.frequency_offset is None else slot.frequency_offset.to(power),
     )
 
 
@@ -219,7 +227,7 @@ def _input_power(slot: Slot) -> Tensor:
     """[B, N]."""
     if slot.input_power is not None:
         return slot.input_power
-    suited = frontend.input_power(slot.samples, slot.adc_levels, slot.adc_thresholds)
+    suited = linearisation.input_power(slot.samples, slot.adc_levels, slot.adc_thresholds)
     if slot.adc_levels.shape[-1] > 2 or slot.response is None:
         return suited
     # Signs may be of any size, so a known channel gives the AGC gain.

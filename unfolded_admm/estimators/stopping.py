@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.learning.values import Weights
-from unfolded_admm.estimators.link.phases import Clock
 from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.phy import ofdm
 
 _LEAST_LEAVING = 0.25  # of a chunk's links; fewer are not worth a copy of the others
-_SHARED = ("bins", "data", "sounded")  # fields without a batch axis
+_SHARED = ("bins", "data", "sounded", "starts", "within", "shapes")  # without a batch axis
 
 
 class EarlyStop:
@@ -88,7 +87,7 @@ def _index(mask: Tensor) -> Tensor | slice:
 
 def _links(tree: Any, rows: Tensor | slice, count: int, known: dict[int, Any]) -> Any:
     """Some `rows` of each tensor [count, ...] in nested named tuples, each copied once at most."""
-    if id(tree) in known or isinstance(tree, Weights | Clock):
+    if id(tree) in known or isinstance(tree, Weights):
         return known.get(id(tree), tree)
     if isinstance(tree, Tensor) and tree.ndim and len(tree) == count:
         known[id(tree)] = tree[rows]

@@ -1,11 +1,13 @@
 """A slot's estimate as the central unit would see it across a perfect fronthaul."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks.changing import outer_products
+from unfolded_admm.estimators.blocks.spreading import on_bins
 from unfolded_admm.estimators.link import interference
-from unfolded_admm.estimators.link.phases import Clock
 from unfolded_admm.estimators.slots import linear_evidence
 from unfolded_admm.phy import checks, ofdm
 from unfolded_admm.phy.frame import Frame
@@ -23,7 +25,7 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
     data = slot.frame.allocation * slot.frame.amplitudes.to(slot.adc_levels).square()
     sent = ofdm.power(slot.frame.pilots) + data
     variance = evidence.variance + sent @ estimate.response_error.mT[..., None, :, :]
-    signal = of_data(evidence.signal, estimate, slot.frame)
+    signal = of_data(evidence.signal, estimate, slot)
     u = _interference(signal, variance, estimate, slot.frame)
     return Report(
         frame=slot.frame,
@@ -38,14 +40,19 @@ def report(estimate: SlotEstimate, slot: Slot) -> Report:
     )
 
 
-def of_data(spectrum: Tensor, estimate: SlotEstimate, frame: Frame) -> Tensor:
-    """A spectrum [..., S, M, N] without the CFO and the pilots, and zero off the data."""
-    cfo = estimate.frequency_offset
-    clock = Clock.of(frame.starts, spectrum.shape[-2], cfo.dtype)
-    rotation = clock.rotation(cfo.flatten()).view(*spectrum.shape[:-1], 1)
+def of_data(spectrum: Tensor, estimate: SlotEstimate, slot: Slot) -> Tensor:
+    """A spectrum [..., S, M, N] without offsets, rotations and pilots, and zero off the data."""
+    rotation, frame = slot.rotation(estimate.frequency_offset), slot.frame
     spectrum = ofdm.to_frequency(ofdm.to_time(spectrum) * rotation.conj())
-    received_pilots = ofdm.through_channel(estimate.response_by_symbol, frame.pilots)
+    if estimate.window_drift is not None:
+        spectrum = spectrum * ofdm.path_response(estimate.window_drift, len(frame.used))[..., None]
+    received_pilots = ofdm.through_channel(_response(estimate), frame.pilots)
     return (spectrum - received_pilots) * frame.allocation.any(-1, keepdim=True)
+
+
+def _response(estimate: SlotEstimate) -> Tensor:
+    """That of each symbol, as a report has it."""
+    return replace(estimate, window_drift=None).response_by_symbol
 
 
 @torch.no_grad()
@@ -56,14 +63,15 @@ def _interference(
     power = estimate.interference_power
     if power is None or estimate.symbols is None or not power.any():
         return None
-    data, (size, antennas) = frame.allocation.any(-1, keepdim=True), power.shape[-2:]
-    residual = signal - ofdm.through_channel(estimate.response_by_symbol, estimate.symbols)
+    data, antennas = frame.allocation.any(-1, keepdim=True), power.shape[-1]
+    groups = interference.Groups.of(frame.used)
+    residual = signal - ofdm.through_channel(_response(estimate), on_bins(estimate.symbols, frame))
     residual, noise = (v.reshape(-1, *v.shape[-3:]) for v in (residual, variance * data))
     counts = data.sum(0)[:, 0].to(noise)
     products = outer_products(residual, residual)[:, 0]
-    covariance, samples = interference.pooled(products, counts, antennas)
-    white, _ = interference.pooled(noise.sum(1), counts, antennas)
-    u = interference.columns(covariance, white.where(white > 0, 1), samples, size)
+    covariance, samples = groups.pooled(products, counts, antennas)
+    white, _ = groups.pooled(noise.sum(1), counts, antennas)
+    u = interference.columns(covariance, white.where(white > 0, 1), samples, groups)
     if u is None:
         return None
     # The soft symbols have absorbed a part of the interference, so the residual shows too little.

@@ -53,7 +53,7 @@ class SlotFormat:
         """The packet of the signal `source` of a slot without batch axes, and its report."""
         grid = self._grid
         exact, antennas = reports.report(estimate, slot), slot.samples.shape[-1]
-        source = reports.of_data(source, estimate, slot.frame)
+        source = reports.of_data(source, estimate, slot)
         evidence, signal = (grid.on_data(v) for v in (exact.signal, source))
         variance = grid.on_data(exact.variance).mean(0)
         unit = _scale_code(math.sqrt((ofdm.power(evidence).mean() + variance.mean()).item()))
@@ -106,7 +106,7 @@ class SlotFormat:
         if head.to_bytes(self._context(head.grids)) != data:
             raise packet.PacketError(
                 f"packet does not match this frame and {self._codec!r}: it was made for other "
-                "pilots, data, delays or codec settings, or is corrupted. "
+                "pilots, data, delays, DFT spreading or codec settings, or is corrupted. "
                 "Decode with the sender's settings and its slot.frame."
             )
         reader = Reader(head.payload)
@@ -223,6 +223,7 @@ class SlotFormat:
         each = constellations_of(f.constellation).each
         names = " ".join(f"{one.name}:{one.bits}" for one in each)
         text = f"{c.settings()} {float(c.bits)} {names} {float(f.delays[0])} {float(f.delays[1])}"
+        text += "".join(f" {flag:d}" for flag in f.dft_spread)
         numbers = [*self._grid.pilots.shape, *fingerprint.cells(self._features(), grids)]
         masks = f.allocation.cpu().expand(self._grid.pilots.shape), self._grid.pilots != 0
         return b"".join(

@@ -33,9 +33,9 @@ class SlotGrid:
         self.data_bins, self.bin_index = self.bins.unique(return_inverse=True)
         self.data_symbols = len((self.places // self.size).unique())
 
-        # Decisions need one named constellation. With any other, all users go as a waveform.
+        # Decisions need one named constellation on the bins. Else all users go as a waveform.
         name = getattr(constellations_of(frame.constellation), "name", None)
-        self.constellation = name if name in NAMES else None
+        self.constellation = name if name in NAMES and not frame.dft_spread else None
 
     def on_data(self, grid: Tensor) -> Tensor:
         """The data samples [n, ...] of a grid [S, M, ...]."""

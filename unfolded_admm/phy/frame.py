@@ -30,6 +30,7 @@ class Frame:
     prefix: int
     starts: Tensor  # int [S]
     delays: tuple[float, float]
+    dft_spread: tuple[bool, ...] = ()  # a flag for each user; empty stands for none
 
     @property
     def allocation(self) -> Tensor:
@@ -105,6 +106,16 @@ def checked_delays(value: Any, prefix: int, bins: int) -> tuple[float, float]:
             f"delays is {ends.tolist()}, which looks like seconds. Multiply it by the sample rate."
         )
     return ends[0].item(), ends[1].item()
+
+
+def checked_spreading(value: Any, users: int) -> tuple[bool, ...]:
+    flags = checks.numeric("dft_spread", value).flatten()
+    if len(flags) not in (1, users) or ((flags != 0) & (flags != 1)).any():
+        raise ValueError(
+            f"dft_spread is {value!r:.60}. Pass True or False, or a list with one of them for each "
+            f"of the {users} users."
+        )
+    return tuple((flags != 0).expand(users).tolist()) if flags.any() else ()
 
 
 def checked_prior(value: Any, frame: Frame, batch: torch.Size, dtype: torch.dtype) -> Tensor | None:

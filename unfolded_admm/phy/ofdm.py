@@ -37,6 +37,14 @@ def path_response(delays: Tensor, dft_size: int) -> Tensor:
     return torch.exp(-2j * torch.pi * delays[..., None] * frequencies)
 
 
+def carrier_rotations(starts: Tensor, carrier_hz: float, sample_rate_hz: float) -> Tensor:
+    """The phase that TS 38.211, 5.4 puts on each symbol, exp(-j 2π f₀ t): complex128 [S].
+
+    t is the time of the symbol's first sample after its prefix. `starts` counts it in samples.
+    """
+    return torch.exp(-2j * torch.pi * (starts.double() * (carrier_hz / sample_rate_hz % 1) % 1))
+
+
 def through_channel(response: Tensor, symbols: Tensor) -> Tensor:
     """G[m] s[m]: [..., M, N, K] and [..., M, K or 1] to [..., M, N]."""
     return (response * symbols[..., None, :]).sum(-1)

@@ -21,7 +21,8 @@ class Modes(NamedTuple):
 class Report:
     """signal[s, m] = G[s, m] x[s, m] + U[m] z[s, m] + an error.
 
-    A codec's `decode` gives one. The frequency offset and the pilots have been taken out.
+    A codec's `decode` gives one. The offsets, rotations and pilots have been taken out. x holds
+    what is on the bins, so after any DFT spreading.
     G is `response_by_symbol`. U is `interference`, and z is unknown and has the covariance I.
     """
 

@@ -28,7 +28,10 @@ class Slot:
     channel unknown at 40 dB get a `PilotWarning`. `frame` holds what the scheduler knows.
 
     A point's label is its index, most significant bit first. The BPSK of TS 38.211 is
-    `np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)`, and a DFT-spread uplink is "gaussian".
+    `np.array([1 + 1j, -1 - 1j]) / np.sqrt(2)`.
+
+    Sample t of symbol s is what it would be without `rotations` and `frequency_offset`, times
+    `rotations[s] * exp(2πj * frequency_offset * (starts[s] + t) / M)`.
 
     Args:
         samples: complex [..., S, M, N], the ADC output with the prefixes removed.
@@ -50,6 +53,14 @@ class Slot:
         response_by_symbol: complex [..., S, M, N, K], in place of either for a channel that
             changes. It is the mean over each symbol's window, without the frequency offset.
         prior: [..., S, M, K, B], a decoder's LLRs in the convention of `SlotEstimate.llr`.
+        rotations: complex [..., S], a known phasor on each whole symbol, such as 5G NR's phase
+            compensation (TS 38.211, 5.4).
+        frequency_offset: a number or [...], the known part of the carrier frequency offset (CFO),
+            in subcarriers. The receiver searches a quarter of a subcarrier on either side of it.
+        dft_spread: True, or a list with a flag for each user, for transform precoding (SC-FDMA).
+            In each OFDM symbol, such a user puts the unitary DFT of its symbols on its data bins,
+            from the lowest frequency up. `symbols`, `llr` and `prior` hold its i-th symbol on its
+            i-th data bin in that order.
     """
 
     samples: Tensor
@@ -62,10 +73,13 @@ class Slot:
     response: Tensor | None  # that of the first symbol, where `response_by_symbol` is given
     response_by_symbol: Tensor | None
     prior: Tensor | None
+    rotations: Tensor | None = None  # [..., S]
+    frequency_offset: Tensor | None = None  # float64 [...]
 
     _BATCHED: ClassVar[list[str]] = [
         *("samples", "cells", "adc_levels", "adc_thresholds"),
         *("noise_power", "input_power", "response", "response_by_symbol", "prior"),
+        *("rotations", "frequency_offset"),
     ]
 
     def __init__(
@@ -86,6 +100,9 @@ class Slot:
         taps: Values | None = None,
         prior: Values | None = None,
         response_by_symbol: Values | None = None,
+        rotations: Values | None = None,
+        frequency_offset: Values | None = None,
+        dft_spread: bool | Sequence[bool] = False,
     ) -> None:
         given = checks.numeric("samples", samples)
         real = checks.precision_of(given)
@@ -111,6 +128,7 @@ class Slot:
             prefix=prefix,
             starts=frame.checked_starts(starts, mask, prefix),
             delays=frame.checked_delays(delays, prefix, sizes["M"]),
+            dft_spread=frame.checked_spreading(dft_spread, sizes["K"]),
         )
         levels = fitted("adc_levels", adc_levels, "nQ")
         thresholds = fitted("adc_thresholds", adc_thresholds, "nQ")
@@ -134,6 +152,8 @@ class Slot:
             ),
             response_by_symbol=by_symbol,
             prior=frame.checked_prior(prior, schedule, batch, real),
+            rotations=_phasors(fitted("rotations", rotations, "S", y.dtype)),
+            frequency_offset=_known_offset(frequency_offset, y),
         )
         self._check_powers()
         if self.response is None:
@@ -150,6 +170,20 @@ class Slot:
         pilots = self.frame.pilots
         pilots = pilots if pilots.ndim == 3 else select(pilots.expand(*batch, -1, -1, -1))
         return self._mapped(select, replace(self.frame, pilots=pilots))
+
+    def rotation(self, frequency_offset: Tensor | None = None) -> Tensor:
+        """The factor [..., S, M, 1] of `rotations` and a CFO [...], by default the known one.
+
+        The rest of another CFO acts from the first window on, as in a `SlotEstimate`.
+        """
+        size, starts = self.samples.shape[-2], self.frame.starts[:, None].double()
+        known = starts.new_zeros(()) if self.frequency_offset is None else self.frequency_offset
+        whole = known if frequency_offset is None else frequency_offset.double()
+        known, whole = (2j * torch.pi / size * v[..., None, None] for v in (known, whole))
+        between = (known * starts[0] + whole * (starts - starts[0])).exp().to(self.samples)
+        between = between if self.rotations is None else between * self.rotations[..., None]
+        within = (whole * torch.arange(size, device=starts.device)).exp().to(self.samples)
+        return (between * within)[..., None]
 
     def with_prior(self, prior: Values | None) -> Self:
         """A copy with another `prior`."""
@@ -197,7 +231,7 @@ class SlotEstimate(Estimate):
 
     Attributes:
         signal: complex [..., S, M, N], the unitary DFT of the ADC's input without noise and DC.
-            The offset is still in it, and so is any interference.
+            The offsets and rotations are still in it, and so is any interference.
         symbols: complex [..., S, M, K], zero without data.
         evidence: a signal like `signal`, and the variance [..., S, 1, N].
         llr: [..., S, M, K, B], log P(1) / P(0) of TS 38.211's bits, without the bit's own prior.
@@ -206,12 +240,16 @@ class SlotEstimate(Estimate):
             or 0 outside a band that is cut into subbands.
         response_error: [..., N, K], its error power on a used bin.
         noise_power: [..., N], as given or as learned.
-        frequency_offset: [...], in subcarrier spacings; the users' mean by power.
+        frequency_offset: [...], in subcarrier spacings, with the known part; the users' mean by
+            power.
+        clock_offset_ppm: [...], by which the receiver's samples lie further apart than the users'.
         phases: [..., S, K], by which each user's channel has turned, beyond the offset.
         dc: complex [..., N], the DC offset; 0 where it is within chance.
         interference_power: [..., M, N], on each bin, of signals that the slot does not declare.
         response_terms: complex [..., Q, M, N, K], and
         response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
+        window_drift: [..., S], the samples by which each window has moved late through the clock
+            offset, as far as the short form does not hold that. Only a long burst has it.
     """
 
     llr: Tensor
@@ -224,12 +262,21 @@ class SlotEstimate(Estimate):
     interference_power: Tensor | None = None
     response_terms: Tensor | None = None
     response_weights: Tensor | None = None
+    clock_offset_ppm: Tensor | None = None
+    window_drift: Tensor | None = None
 
     @property
     def response_by_symbol(self) -> Tensor:
-        """Complex [..., S, M, N, K], with the `phases` in it and without the frequency offset."""
+        """Complex [..., S, M, N, K], with the `phases` and the clock offset in it.
+
+        It has neither the frequency offset nor the slot's rotations.
+        """
         terms, weights = self.response_terms, self.response_weights
-        return ofdm.response_by_symbol(self.response, self.phases, terms, weights)
+        response = ofdm.response_by_symbol(self.response, self.phases, terms, weights)
+        if self.window_drift is None:
+            return response
+        slip = ofdm.path_response(-self.window_drift, response.shape[-3])
+        return response * slip[..., None, None]
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes, as `Slot` does."""
@@ -265,6 +312,34 @@ def _expanded(
         f"{name} has shape {tuple(tensor.shape)}, but needs [..., {', '.join(axes.upper())}] = "
         f"{(*batch, *wanted)}, where batch axes may be left out or of size 1. {cure}"
     )
+
+
+def _phasors(rotations: Tensor | None) -> Tensor | None:
+    if rotations is not None and ((rotations.abs() - 1).abs() > 0.01).any():
+        raise ValueError(
+            f"rotations has magnitudes from {rotations.abs().min():.3g} to "
+            f"{rotations.abs().max():.3g}, but each must be 1. For angles, pass exp(1j * angles)."
+        )
+    return None if rotations is None else rotations.sgn()
+
+
+def _known_offset(value: Values | None, samples: Tensor) -> Tensor | None:
+    if value is None:
+        return None
+    offset = checks.checked("frequency_offset", value, "", torch.float64, samples.device)
+    batch, size = samples.shape[:-3], samples.shape[-2]
+    pairs = zip(reversed(offset.shape), reversed(batch), strict=False)
+    if offset.ndim > len(batch) or any(own not in (1, wanted) for own, wanted in pairs):
+        raise ValueError(
+            f"frequency_offset has shape {tuple(offset.shape)}. Pass a number, or one for each "
+            f"slot: {tuple(batch)}."
+        )
+    if (offset.abs() > size / 2).any():
+        raise ValueError(
+            f"frequency_offset reaches {offset.abs().max():g}, more than half of the {size} bins. "
+            "It is in subcarriers: divide a value in Hz by the subcarrier spacing."
+        )
+    return offset.clone().expand(batch) if offset.any() else None
 
 
 def _response(

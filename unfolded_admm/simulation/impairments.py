@@ -1,6 +1,7 @@
 """What real users and channels do, and the receiver is not told."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ class Impairments:
     """See `conf/scenario/impairments.yaml`. Each is off by default."""
 
     sent_constellation: str | None = None
-    dft_spread: bool = False
+    dft_spread: bool | Sequence[bool] = False
     empty_share: float = 0.0
     power_error_db: float = 0.0
     amplifier_backoff_db: float | None = None
@@ -44,7 +45,10 @@ class Impairments:
     def __post_init__(self) -> None:
         if self.sent_constellation is not None:
             constellation_named(self.sent_constellation)
-        check_flag("scenario.dft_spread", self.dft_spread)
+        if isinstance(self.dft_spread, Sequence):
+            object.__setattr__(self, "dft_spread", tuple(self.dft_spread))
+        for flag in self.dft_spread if isinstance(self.dft_spread, tuple) else [self.dft_spread]:
+            check_flag("scenario.dft_spread", flag)
         check_number("scenario.amplifier_smoothness", self.amplifier_smoothness, "positive")
         for name in "empty_share", "channel_change", "late_echo_share":
             check_share(f"scenario.{name}", getattr(self, name))
@@ -53,6 +57,10 @@ class Impairments:
         for name in "power_error_db", "amplifier_backoff_db", "iq_image_db":
             if getattr(self, name) is not None or name == "power_error_db":
                 check_decibels(f"scenario.{name}", getattr(self, name))
+
+    def spreading_order(self, bins: Tensor, dft_size: int) -> Tensor:
+        """The order in which DFT-spread data fills the ascending data `bins`."""
+        return torch.arange(len(bins))
 
     @property
     def impaired(self) -> bool:
@@ -67,11 +75,12 @@ def send(
     prefix: int,
     stream: Stream,
     interference: Tensor | None = None,
+    known_rotation: Tensor | None = None,
 ) -> Heard:
     """The nominal `grid` [B, S, M, K], with data on the mask [S, M], over `channel`.
 
-    `interference` [B, L, S, M, N] is a spectrum that arrives with it. The nominal link is still,
-    and has no interference.
+    `interference` [B, L, S, M, N] is a spectrum that arrives with it, and `known_rotation` [S, M]
+    a factor on the samples. The nominal link is still, and has neither.
     """
     response = channel.terms.sum(2) if channel.shifts.any() else channel.terms[:, :, 0]
     (drops, aps, bins), symbols = response.shape[:3], grid.shape[1]
@@ -111,6 +120,8 @@ def send(
     offset = s.frequency_offset * stream.uniform(drops, aps)
     time = (starts[:, None] + torch.arange(bins)) / bins
     signal = signal * torch.exp(2j * math.pi * offset[..., None, None] * time)[..., None]
+    if known_rotation is not None:
+        signal = signal * known_rotation.to(signal)[..., None]
     if s.iq_image_db is not None:
         turn = torch.exp(1j * math.pi * stream.uniform(drops, aps, 1, 1, signal.shape[-1]))
         signal = signal + 10 ** (s.iq_image_db / 20) * turn * signal.conj()
@@ -127,7 +138,9 @@ def _transmitted(s: Impairments, grid: Tensor, data: Tensor, stream: Stream) -> 
         points = constellation_named(s.sent_constellation).tensor(x)
         x = points[stream.rng.integers(len(points), size=x.shape)]
     if s.dft_spread:
-        x = torch.fft.fft(x, dim=2, norm="ortho")
+        order = s.spreading_order(bins, data.shape[1])
+        spread = torch.fft.fft(x[:, :, order], dim=2, norm="ortho")[:, :, order.argsort()]
+        x = spread.where(torch.tensor(s.dft_spread), x)
     place = torch.arange(len(bins))[:, None] / len(bins) + stream.uniform(drops, 1, 1, users)
     x = x * (place % 1 >= s.empty_share)
     grid[:, busy, bins] = x * 10 ** (s.power_error_db * stream.uniform(drops, 1, 1, users) / 20)

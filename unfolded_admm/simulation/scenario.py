@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import (
     check_count,
     check_decibels,
@@ -80,6 +83,11 @@ class Scenario(Impairments):
                     f"scenario.array_rows is {self.array_rows}, which does not divide "
                     f"{self.antennas} antennas. Choose a divisor, or null."
                 )
+        if isinstance(self.dft_spread, tuple) and len(self.dft_spread) != self.users:
+            raise ValueError(
+                f"scenario.dft_spread has {len(self.dft_spread)} flags for {self.users} users. "
+                "Give one for each, or a single true or false."
+            )
         if self.data_layout not in ("even", "adjacent"):
             raise ValueError(
                 f"scenario.data_layout {self.data_layout!r} is unknown. Choose even or adjacent."
@@ -141,6 +149,9 @@ class SlotScenario(Scenario):
     interferer_constellation: str = "16qam"
     interferer_bins: str = "same"
     calibration_error_deg: float = 0.0
+    dft_spread_known: bool = False
+    known_frequency_offset: float = 0.0
+    phase_compensation: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,6 +161,9 @@ class SlotScenario(Scenario):
         check_count("scenario.first_pilot_symbol", self.first_pilot_symbol, 0, last)
         for name in "noise_power_known", "input_power_known", "channel_known", "own_gain_controls":
             check_flag(f"scenario.{name}", getattr(self, name))
+        for name in "dft_spread_known", "phase_compensation":
+            check_flag(f"scenario.{name}", getattr(self, name))
+        check_number("scenario.known_frequency_offset", self.known_frequency_offset)
         for name in "gain_spread_db", "noise_spread_db", *["dc_db"] * (self.dc_db is not None):
             check_decibels(f"scenario.{name}", getattr(self, name))
         check_count("scenario.dead_antennas", self.dead_antennas, 0, self.antennas - 1)
@@ -212,6 +226,24 @@ class SlotScenario(Scenario):
     @property
     def moving(self) -> bool:
         return self.largest_doppler > 0
+
+    @property
+    def starts(self) -> Tensor:
+        """The first sample of each symbol's window."""
+        return (self.dft_size + self.prefix) * torch.arange(self.symbols)
+
+    @property
+    def rotations(self) -> Tensor | None:
+        """[S], as a `Slot` takes them."""
+        if not self.phase_compensation:
+            return None
+        return ofdm.carrier_rotations(self.starts, self.carrier_hz, self.bandwidth_hz)
+
+    def spreading_order(self, bins: Tensor, dft_size: int) -> Tensor:
+        """A slot's convention, from the lowest frequency up, holds where the receiver is told."""
+        if not self.dft_spread_known:
+            return super().spreading_order(bins, dft_size)
+        return ((bins + dft_size // 2) % dft_size).argsort()
 
     def user_band(self) -> np.ndarray:
         """The first `band_share` of the data bins."""

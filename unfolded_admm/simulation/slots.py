@@ -92,6 +92,7 @@ class SlotDrops:
             pilots=torch.nn.functional.pad(self.pilots, (0, s.interferers)),
             data=data,
             constellation=[s.constellation] * s.users + ["gaussian"] * s.interferers,
+            dft_spread=_declared_spreading(s) + [False] * s.interferers,
             **channel,
         )
 
@@ -101,6 +102,7 @@ class SlotDrops:
             "pilots": self.pilots,
             "data": self.data,
             "constellation": s.constellation,
+            "dft_spread": _declared_spreading(s),
         }
         adc = gaussian_quantiser(s.adc_kind, s.adc_bits if adc_bits is None else adc_bits)
         power = self.input_power if s.own_gain_controls else self.input_power.mean(-1, True)
@@ -111,6 +113,8 @@ class SlotDrops:
             prefix=s.prefix,
             noise_power=self.noise_power if s.noise_power_known else None,
             input_power=self.input_power if s.input_power_known else None,
+            rotations=s.rotations,
+            frequency_offset=s.known_frequency_offset,
             **frame | fields,
         )
 
@@ -150,7 +154,8 @@ def draw_slots(
         groups = [other_users(own) for _ in range(math.ceil(s.interferers / s.users))]
         others = cell.draw_interferers(s, groups, calibration, own)
         interference = others.channel.spectrum(others.grid, s.prefix)
-    heard = send(s, channel, sent[:, 0], data, s.prefix, stream.aside(), interference)
+    known = _known_rotation(s)
+    heard = send(s, channel, sent[:, 0], data, s.prefix, stream.aside(), interference, known)
     if s.moving or s.interferers:
         power = ofdm.power(heard.signal).mean((2, 3))
     else:
@@ -181,7 +186,7 @@ def draw_slots(
         pilots=pilots,
         data=data,
         bits=metrics.bits_of(labels, constellation.bits),
-        frequency_offset=heard.frequency_offset,
+        frequency_offset=heard.frequency_offset + s.known_frequency_offset,
         spectrum=ofdm.to_frequency(clean),
         received=received,
         input_power=power[:, :, 0, 0],
@@ -189,6 +194,19 @@ def draw_slots(
         course=_amplified(heard.course, gain * alive),
         interferer_course=others and _amplified(_course_of(others, heard, s), gain * alive),
     )
+
+
+def _declared_spreading(s: SlotScenario) -> list[bool]:
+    return (np.broadcast_to(s.dft_spread, s.users) & s.dft_spread_known).tolist()
+
+
+def _known_rotation(s: SlotScenario) -> Tensor | None:
+    """Complex [S, M]."""
+    if s.rotations is None and not s.known_frequency_offset:
+        return None
+    time = (s.starts[:, None] + torch.arange(s.dft_size)).double() / s.dft_size
+    rotation = torch.exp(2j * math.pi * s.known_frequency_offset * time)
+    return rotation if s.rotations is None else rotation * s.rotations[:, None]
 
 
 def _nominal_power(response: Tensor, pilots: Tensor, data: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from scipy import special
 from torch import Tensor
 
 from unfolded_admm.captures.consistency.symbols import shortest_lag
+from unfolded_admm.estimators.blocks.spreading import on_bins
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Observation
@@ -90,9 +91,8 @@ def slot_faults(slot: Slot) -> list[str]:
     assert estimate.symbols is not None
     y, frame = slot.samples, slot.frame
     bins, swing = y.shape[1], _swing(y)
-    time = (frame.starts[:, None] + torch.arange(bins)) / bins
-    turns = torch.exp(-2j * math.pi * estimate.frequency_offset * time)[..., None]
-    r, x = ofdm.to_frequency((y - y.mean((0, 1))) * turns), frame.pilots + estimate.symbols
+    r = ofdm.to_frequency((y - y.mean((0, 1))) * slot.rotation(estimate.frequency_offset).conj())
+    x = frame.pilots + on_bins(estimate.symbols, frame)
     matched = torch.einsum("smk,smn->mnk", x.conj(), r)
     chance = torch.einsum("smk,smn->nk", ofdm.power(x), ofdm.power(r)).clamp_min(1e-30)
     profile = (ofdm.power(torch.fft.ifft(matched, dim=0, norm="forward")) / chance).mean(-1)

@@ -29,12 +29,14 @@ class Channel(NamedTuple):
     fitted: Value = 0.0  # how far the estimate comes from the very samples that it is to explain
     interference: Tensor | None = None  # U on all bins, complex [..., M, N, J]
     for_link: bool = True  # whether the `Fit` is to hold what the link's estimate needs
+    slip: Tensor | None = None  # the clock offset's factor on each bin, complex [..., M, 1]
 
     def to_frequency(self, z: Tensor) -> Tensor:
-        return ofdm.to_frequency(z if self.rotation is None else z * self.rotation.conj())
+        spectrum = ofdm.to_frequency(z if self.rotation is None else z * self.rotation.conj())
+        return spectrum if self.slip is None else spectrum * self.slip.conj()
 
     def to_time(self, spectrum: Tensor) -> Tensor:
-        z = ofdm.to_time(spectrum)
+        z = ofdm.to_time(spectrum if self.slip is None else spectrum * self.slip)
         return z if self.rotation is None else z * self.rotation
 
     def data_power(self) -> Tensor:

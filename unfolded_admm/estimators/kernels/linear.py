@@ -56,10 +56,12 @@ _new_matrices128 = grids.allocator(Matrices128)
 
 def _to_frequency(c: Channel, z: Tensor) -> Tensor:
     spectrum = torch.fft.fft(z if c.rotation is None else z * c.rotation.conj(), dim=-2)
+    spectrum = spectrum if c.slip is None else spectrum.mul_(c.slip.conj())
     return spectrum if spectrum.stride(-2) == 1 else bins_last(spectrum)
 
 
 def _to_time(c: Channel, spectrum: Tensor) -> Tensor:
+    spectrum = spectrum if c.slip is None else spectrum * c.slip
     z = torch.fft.ifft(spectrum, dim=-2, norm="forward")
     z = z if z.stride(-2) == 1 else bins_last(z)
     return z if c.rotation is None else z.mul_(c.rotation)

@@ -29,7 +29,7 @@ class JointTracker(LinkTracker):
 
     def acquire(self, y: Tensor, distortion: Tensor, link: LinkEstimate) -> LinkEstimate:
         given, clock, variance = self.given, self.given.clock, link.noise_power + distortion
-        dc = frontend.dc_from_samples(y, given.pilots, given.data)
+        dc = frontend.dc_from_samples(y, given)
         y, other_data, near = y - dc, frontend.data_on_pilots(given), sync.nearness(given)
         search = sync.Search.of(given, y, variance, near, given.sounded[:_SEARCH_SYMBOLS])
         if search is not None:
@@ -42,7 +42,7 @@ class JointTracker(LinkTracker):
             )
         cfo_variance = link.phases.offset_variance
         for round_ in range(_ROUNDS):
-            searching, r = round_ < _SEARCH_ROUNDS, clock.without_cfo(y, link.phases.offset)
+            searching, r = round_ < _SEARCH_ROUNDS, clock.spectrum(y, link.phases)
             x = given.pilots * link.phases.phasors(clock)
             if given.delays is not None:
                 received = Received(r, (variance + other_data) / (near if searching else 1), x)

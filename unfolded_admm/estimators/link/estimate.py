@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from unfolded_admm.estimators.blocks import changing, linear
 from unfolded_admm.estimators.blocks.messages import Value
-from unfolded_admm.estimators.link import phases
+from unfolded_admm.estimators.blocks.spreading import Spreading
+from unfolded_admm.estimators.link import interference, phases
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.frame import Frame
@@ -40,16 +41,19 @@ class Given(NamedTuple):
     sounded: Tensor
     pilot_power: Tensor  # |pilots|²
     ops: Any  # the table of operations
+    spreading: Spreading  # for values [B, S, D, K]
+    groups: interference.Groups
+    dc_power: Value = 0.0  # [B, 1, 1, N], of a strong DC offset, which `input_power` leaves out
 
     @classmethod
     def of(cls, frame: Frame, dtype: torch.dtype, basis: Any, ops: Any) -> "Given":
         """What the frame alone tells, for `dtype`, a real one."""
-        with_data = frame.allocation.any(0)
+        with_data = frame.allocation.any((0, 2))
         sounded = (frame.pilots != 0).flatten(-2).any(-1).reshape(-1, len(frame.starts)).any(0)
         return cls(
             pilots=frame.pilots,
             data=frame.allocation.to(dtype),
-            bins=with_data.any(-1).nonzero()[:, 0],
+            bins=with_data.nonzero()[:, 0],
             constellation=constellations_of(frame.constellation),
             clock=phases.Clock.of(frame.starts, len(with_data), dtype),
             delays=basis,
@@ -60,6 +64,8 @@ class Given(NamedTuple):
             sounded=sounded.nonzero()[:, 0],
             pilot_power=ofdm.power(frame.pilots),
             ops=ops,
+            spreading=Spreading.of(frame, with_data.expand(len(frame.starts), -1)),
+            groups=interference.Groups.of(frame.used),
         )
 
     def with_data(self, symbols: Tensor) -> Tensor:
@@ -189,11 +195,11 @@ class LinkEstimate(NamedTuple):
 
     def model(self, given: Given, error_gain: Value = 1.0) -> linear.Channel:
         """The linear step's model. What is unknown of the channel and the phases is noise to it."""
-        phasors, rotation = (
-            self.phases.phasors(given.clock),
-            given.clock.rotation(self.phases.offset),
-        )
-        dc = ofdm.to_frequency(rotation.conj()).mT.mul(self.dc.mT).mT
+        clock, clock_offset = given.clock, self.phases.clock_offset
+        phasors, rotation = self.phases.phasors(clock), clock.rotation(self.phases.offset)
+        slip = None if clock_offset is None else clock.slip(clock_offset)
+        dc = ofdm.to_frequency(rotation.conj())
+        dc = (dc if slip is None else dc * slip.conj()).mT.mul(self.dc.mT).mT
         sent = (given.pilot_power + given.data).mT
         return linear.Channel(
             bins=given.bins,
@@ -206,6 +212,7 @@ class LinkEstimate(NamedTuple):
             turns=phasors,
             dc=dc,
             interference=self.interference,
+            slip=slip,
         )
 
     def covariance(self, given: Given) -> Tensor:

@@ -1,4 +1,4 @@
-"""Each antenna's input power, noise power and DC offset, and the AGC gain that signs hide."""
+"""Each antenna's noise power and DC offset, and the AGC gain that signs hide."""
 
 import torch
 from torch import Tensor
@@ -9,29 +9,10 @@ from unfolded_admm.estimators.link import interference
 from unfolded_admm.estimators.link.channel import Received
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate, LinkValues, per_slot
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.quantisers import bussgang
 
 _SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
 _POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
-
-
-def input_power(y: Tensor, levels: Tensor, thresholds: Tensor) -> Tensor:
-    """The power [B, N] of the Gaussian input that gives the output y [B, S, M, N] its power.
-
-    Two levels say nothing of it, and get the power that they suit best.
-    """
-    if levels.shape[-1] == 2:
-        return torch.pi / 4 * levels.diff()[..., 0].square()
-    # One sample's worth of all levels keeps an input that is far too weak or strong finite.
-    count, typical = y.shape[1] * y.shape[2], 2 * levels.square().mean(-1)
-    output = (ofdm.power(y).sum((1, 2)) + typical) / (count + 1)
-    power, factor = output, 16.0
-    for _ in range(14):  # bisection, on a log scale
-        adc = bussgang(levels, thresholds, power)
-        predicted = adc.gain.square() * (power + adc.distortion_power) + 2 * adc.offset.square()
-        power, factor = power * factor ** (output - predicted).sign(), factor**0.5
-    return power
 
 
 def _shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
@@ -40,15 +21,17 @@ def _shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
     return estimate * (1 - chance / ofdm.power(estimate).clamp_min(chance))
 
 
-def dc_from_samples(y: Tensor, pilots: Tensor, data: Tensor) -> Tensor:
+def dc_from_samples(y: Tensor, given: Given) -> Tensor:
     """The mean [B, 1, 1, N] of y [B, S, M, N], unless the users' signals may have made it.
 
     A CFO leaks their neighbouring bins into it, at a quarter of the power at most.
     """
     mean = y.mean((1, 2), keepdim=True)
-    sent = (ofdm.power(pilots) + data).sum(-1)
-    repeated = ofdm.power(pilots[:, :, 0]).sum(-1).sqrt().sum(-1).square()
-    on_dc = repeated + data[:, 0].sum() + sent.mean(-1).sum(-1) / 4
+    sent = (given.pilot_power + given.data).sum(-1)
+    steady = given.clock.without_known(torch.ones_like(y[:, :1, :, :1]))[:, :1]
+    leak = ofdm.power(ofdm.to_frequency(steady)) / y.shape[2]  # each bin's share in the mean
+    repeated = (given.pilot_power * leak).sum((2, 3)).sqrt().sum(-1).square()
+    on_dc = repeated + (given.data.sum(0) * leak).sum((1, 2, 3)) + sent.mean(-1).sum(-1) / 4
     share = (on_dc / (sent.sum((1, 2)) * y.shape[1]))[:, None, None, None]
     return _shrunk(mean, share * ofdm.power(y - mean).mean((1, 2), keepdim=True) + 1e-12)
 
@@ -80,7 +63,7 @@ def noise_and_interference(
     given: Given, link: LinkEstimate, residual: Tensor, variance: Tensor, distortion: Tensor
 ) -> tuple[LinkEstimate, Tensor]:
     """From the `residual` [B, S, M, N] on the bins without data, and with the next `variance`."""
-    known, (size, antennas) = given.without_data * given.active, residual.shape[2:]
+    known, antennas = given.without_data * given.active, residual.shape[3]
     counts = known.sum(0)[:, 0]
     if not counts.any():
         return link, variance
@@ -89,7 +72,7 @@ def noise_and_interference(
     hidden, residual = (link.unknown(given)[:, given.sounded] @ sent).sum(1).mT, residual * known
     products = given.ops.outer_products(residual, residual)[:, 0]
     products.diagonal(0, 2, 3).add_(hidden)
-    covariance, samples = interference.pooled(products, counts, antennas)
+    covariance, samples = given.groups.pooled(products, counts, antennas)
     left = (products.diagonal(0, 2, 3).real.sum(1)[:, None, None] + variance) / (counts.sum() + 1)
     some = (samples > 1).nonzero()[:, 0]
     some = some[:: len(some) // _MOST_GROUPS + 1]
@@ -97,7 +80,7 @@ def noise_and_interference(
     noise, variance = noise_from(given, left, link.noise_power, distortion)
     # Scattered pilots leave much of the users' own error along their channels.
     users = link.response * given.data.amax(0)[:, None] if given.scattered_pilots else None
-    found = interference.columns(covariance, variance[:, 0], samples, size, users)
+    found = interference.columns(covariance, variance[:, 0], samples, given.groups, users)
     return link._replace(noise_power=noise, interference=found), variance
 
 
@@ -122,9 +105,9 @@ def interference_from(
         weighted, g[:, 0].movedim(-1, 1)
     )
     counts = active.sum().expand(size)
-    covariance, samples = interference.pooled(products[:, 0], counts, antennas)
-    white, _ = interference.pooled(mismatch.sum(1) + variance.sum(1), counts, antennas)
-    new, old = interference.columns(covariance, white, samples, size), link.interference
+    covariance, samples = given.groups.pooled(products[:, 0], counts, antennas)
+    white, _ = given.groups.pooled(mismatch.sum(1) + variance.sum(1), counts, antennas)
+    new, old = interference.columns(covariance, white, samples, given.groups), link.interference
     if new is None or old is None:
         return new
     # Behind coarse ADCs a false interferer feeds on itself and fades slowly, so a fall is hastened.
@@ -159,8 +142,9 @@ def agc_gain(
     """
     covariance = link.covariance(given)
     power = covariance.diagonal(0, 1, 2).real[:, None, None]
+    input_power = given.input_power + given.dc_power
     if not given.knows_noise:
-        total, wanted = power + link.noise_power, given.input_power
+        total, wanted = power + link.noise_power, input_power
         if alike_noise and not given.knows_power:
             information, snr = (
                 likelihood(adc, link.noise_power)[1],
@@ -171,7 +155,7 @@ def agc_gain(
             factor = (weight * (snr - snr.mean(-1, True)).clamp(-1, 1)).exp()
             wanted = wanted * factor / factor.mean(-1, True)
         return wanted / total
-    wanted = (given.input_power - link.noise_power).clamp_min(0.01 * given.input_power)
+    wanted = (input_power - link.noise_power).clamp_min(0.01 * input_power)
     if given.knows_power:
         return wanted / power
     likely = likely_powers(covariance, adc, link.noise_power, v.level_spread, v.level_doubt)

@@ -6,6 +6,7 @@ of U as further users, with Gaussian symbols.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,29 +20,47 @@ _MOST_RANK = 6
 _OWN_SHARE = 0.1  # of a user's power, which its distortion and a first fit's error may leave
 
 
-def pooled(products: Tensor, counts: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
-    """From sums [B, M, ...] of `counts` [M] samples, means [B, groups, ...] and their samples.
+@dataclass(frozen=True)
+class Groups:
+    """Adjacent bins that share a covariance. No group or mean crosses an edge of the slot's band,
+    since a neighbour most likely begins or ends there."""
 
-    Where there are few samples, as with pilots alone, the mean reaches further.
-    """
-    counts = _grouped(counts[None])
-    typical, spread = float(counts[counts > 0].min()) if counts.any() else 1.0, 8 / 3
-    sums = _grouped(products.flatten(2))
-    for passes in range(8):  # noqa: B007
-        sums, counts = ((v.roll(1, 1) + v.roll(-1, 1)).add(v, alpha=2) for v in (sums, counts))
-        if typical * spread >= 3 * antennas:
-            break
-        spread = (spread**2 + 2 * torch.pi) ** 0.5  # the groups that binomial weights amount to
-    means = (sums * (1 / counts[..., None].clamp_min(1e-9))).unflatten(2, products.shape[2:])
-    return means, (counts[0] * (spread / 4 ** (passes + 1))).clamp_min(1e-9)
+    of_bin: Tensor  # int [M]
+    firsts: Tensor  # int [groups], each one's lowest bin
+    joined: Tensor  # [groups], 1 where the group before lies on the same side of every edge
 
+    @classmethod
+    def of(cls, used: Tensor) -> "Groups":
+        """From the slot's bins, bool [M]. Narrow gaps between them belong to the band."""
+        shifts = range(-_BINS, _BINS + 1)
+        widened = torch.stack([used.roll(shift) for shift in shifts]).any(0)
+        band = torch.stack([widened.roll(shift) for shift in shifts]).all(0)
+        edge, bins = band != band.roll(1), torch.arange(len(used), device=used.device)
+        begins = (bins - (bins * edge).cummax(0).values) % _BINS == 0
+        return cls(begins.cumsum(0) - 1, bins[begins], ~edge[begins])
 
-def _grouped(values: Tensor) -> Tensor:
-    if rest := -values.shape[1] % _BINS:
-        values = torch.cat(
-            [values, torch.zeros_like(values[:, :1]).expand(-1, rest, *values.shape[2:])], 1
-        )
-    return sum((values[:, first::_BINS] for first in range(1, _BINS)), values[:, ::_BINS])
+    def pooled(self, products: Tensor, counts: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+        """From sums [B, M, ...] of `counts` [M] samples, means [B, groups, ...] and their samples.
+
+        Where there are few samples, as with pilots alone, the mean reaches further.
+        """
+        sums, counts = self._sums(products.flatten(2)), self._sums(counts[None, :, None])
+        typical, spread = float(counts[counts > 0].quantile(0.1)) if counts.any() else 1.0, 8 / 3
+        for passes in range(8):  # noqa: B007
+            sums, counts = self._smoothed(sums), self._smoothed(counts)
+            if typical * spread >= 3 * antennas:
+                break
+            spread = (spread**2 + 2 * torch.pi) ** 0.5  # the groups that binomial weights amount to
+        means = (sums * (1 / counts.clamp_min(1e-9))).unflatten(2, products.shape[2:])
+        return means, (counts[0, :, 0] * (spread / 4 ** (passes + 1))).clamp_min(1e-9)
+
+    def _sums(self, values: Tensor) -> Tensor:
+        sums = values.new_zeros(len(values), values.shape[2], len(self.firsts))
+        return sums.scatter_add(2, self.of_bin.expand_as(values.mT), values.mT).mT
+
+    def _smoothed(self, values: Tensor) -> Tensor:
+        below, above = (self.joined.roll(shift)[:, None] for shift in (0, -1))
+        return (values.roll(1, 1) * below + values.roll(-1, 1) * above).add(values, alpha=2)
 
 
 def threshold(samples: Tensor, antennas: int) -> Tensor:
@@ -49,7 +68,7 @@ def threshold(samples: Tensor, antennas: int) -> Tensor:
 
 
 def columns(
-    covariance: Tensor, noise: Tensor, samples: Tensor, size: int, users: Tensor | None = None
+    covariance: Tensor, noise: Tensor, samples: Tensor, groups: Groups, users: Tensor | None = None
 ) -> Tensor | None:
     """U [B, 1, M, N, J], strongest first, from a `covariance` [B, groups, N, N] and its white part.
 
@@ -64,7 +83,7 @@ def columns(
     values, vectors = torch.linalg.eigh(white[suspect].nan_to_num())
     limit = edge[suspect[1]]
     if users is not None:
-        along = vectors.mH @ (users[:, ::_BINS] / root)[suspect]
+        along = vectors.mH @ (users[:, groups.firsts] / root)[suspect]
         limit = limit + _OWN_SHARE * ofdm.power(along).sum(-1)
     kept = (values - 1).clamp_min(0) * ((values / limit - 1) / _RAMP).clamp(0, 1)
     if not (rank := min(int(kept.any(0).sum()), _MOST_RANK)):
@@ -72,7 +91,7 @@ def columns(
     found = white.new_zeros(*white.shape[:-1], rank)
     vectors = vectors * (vectors[:, :1] + 1e-20).sgn().conj()  # whatever phase LAPACK chose
     found[suspect] = (vectors * kept.sqrt()[:, None])[..., -rank:].flip(-1)
-    on_bins = (found * root).movedim(1, -1).repeat_interleave(_BINS, -1)[..., :size]
+    on_bins = (found * root).movedim(1, -1).index_select(-1, groups.of_bin)
     return on_bins.movedim(-1, 1)[:, None]
 
 

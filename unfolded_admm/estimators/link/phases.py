@@ -26,6 +26,8 @@ class Clock(NamedTuple):
     starts: Tensor  # [S], the time of each window's first sample
     within: Tensor  # [M], the time since then
     shapes: Tensor  # [S, J]: 1, then 2π times the time of the window's middle, then the cosines
+    bins: Tensor  # [M], counted from DC
+    known: Tensor | None = None  # complex [B, S, M, 1], from `Slot.rotation`
 
     @classmethod
     def of(cls, starts: Tensor, dft_size: int, dtype: torch.dtype) -> "Clock":
@@ -36,27 +38,42 @@ class Clock(NamedTuple):
             1, min(max(len(starts) - 1, 1), _MOST_COSINES + 1), device=starts.device
         )
         cosines = (math.pi * middle / (first[-1] + 1) * orders).cos() / orders
-        return cls(first, within, torch.cat([middle**0, 2 * math.pi * middle, cosines], 1))
+        shapes = torch.cat([middle**0, 2 * math.pi * middle, cosines], 1)
+        bins = torch.fft.fftfreq(dft_size, 1 / dft_size, dtype=dtype, device=starts.device).round()
+        return cls(first, within, shapes, bins)
 
     def rotation(self, offset: Tensor) -> Tensor:
-        """exp(j 2π ε time), complex [B, S, M, 1]."""
+        """exp(j 2π ε time) and the known rotation, complex [B, S, M, 1]."""
         cfo = offset[:, None, None]
         between, within = (
             phasor(2 * math.pi * cfo * t) for t in (self.starts[:, None], self.within)
         )
-        return (between * within)[..., None]
+        rotation = (between * within)[..., None]
+        return rotation if self.known is None else rotation * self.known
 
-    def without_cfo(self, samples: Tensor, offset: Tensor) -> Tensor:
+    def slip(self, clock_offset: Tensor) -> Tensor:
+        """The factor of a clock offset [B] on each bin, complex [B, S, M, 1]."""
+        turns = clock_offset[:, None, None] * self.starts[:, None] * self.bins
+        return phasor(2 * math.pi * turns)[..., None]
+
+    def without_known(self, samples: Tensor) -> Tensor:
+        return samples if self.known is None else samples * self.known.conj()
+
+    def spectrum(self, samples: Tensor, phases: "Phases") -> Tensor:
         """The spectrum of the `samples` [B, S, M, N], once they are turned back."""
-        return ofdm.to_frequency(samples * self.rotation(offset).conj())
+        spectrum = ofdm.to_frequency(samples * self.rotation(phases.offset).conj())
+        if phases.clock_offset is None:
+            return spectrum
+        return spectrum * self.slip(phases.clock_offset).conj()
 
 
 class Phases(NamedTuple):
-    offset: Tensor  # ε, [B]
+    offset: Tensor  # ε beyond its known part, [B]
     offset_variance: Tensor
     weights: Tensor  # of the clock's shapes, [B, K, J]
     phase_noise: Tensor  # the prior variance of the cosines' weights, [B, K, 1]
     variance: Tensor  # of φ, [B, S, K]
+    clock_offset: Tensor | None = None  # ζ of `clock.py`, [B], where it is tracked
 
     @classmethod
     def before_tracking(cls, clock: Clock, batch: int, users: int) -> "Phases":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.link import interference, phases
 from unfolded_admm.estimators.link.basis import Basis
@@ -69,7 +69,7 @@ class Search(NamedTuple):
 
         middle = given.clock.within.mean()
         inside = phases.phasor(-2 * math.pi * nodes[:, None] * (given.clock.within - middle))
-        whitened = (y[:, symbols] * (weight * variance.rsqrt())).mT
+        whitened = (given.clock.without_known(y)[:, symbols] * (weight * variance.rsqrt())).mT
         r = torch.fft.fft(whitened[:, None] * inside[:, None, None], norm="ortho")
         r = (r * given.without_data[symbols].mT).mT
         between = phases.phasor(-2 * math.pi * grid[:, None] * (starts + middle))
@@ -123,11 +123,13 @@ def cfo_from_pilots(
         return link, variance
     score, excess, left = _log_likelihood(given, link, search, near)
     if (left > _UNEXPLAINED).any() and given.delays is not None and y.shape[-1] > 1:
-        r, counts = ofdm.to_frequency(y), variance.new_full(y.shape[2:3], y.shape[1])
+        r = ofdm.to_frequency(given.clock.without_known(y))
+        counts = variance.new_full(y.shape[2:3], y.shape[1])
         products = given.ops.outer_products(r, r)[:, 0]
-        covariance, samples = interference.pooled(products, counts, y.shape[-1])
+        covariance, samples = given.groups.pooled(products, counts, y.shape[-1])
         level = torch.maximum(variance, _QUIET * given.input_power)
-        if (u := interference.columns(covariance, level[:, 0], samples, y.shape[2])) is not None:
+        u = interference.columns(covariance, level[:, 0], samples, given.groups)
+        if u is not None:
             quiet = interference.weighting(level, u)(search.spectra.flatten(1, 2)) * level
             search = search._replace(spectra=quiet.unflatten(1, search.spectra.shape[1:3]))
             again = _log_likelihood(given, link, search, near)
@@ -188,14 +190,20 @@ def residual_cfos(clock: phases.Clock, old: phases.Phases, correlation: Tensor) 
     return old._replace(weights=torch.cat([line, old.weights[..., 2:]], -1))
 
 
+def equalised(given: Given, c: linear.Channel, y: Message) -> tuple[Message, Message]:
+    """A linear receiver's message about the data on each bin, and the prior that it assumed."""
+    nothing = y.mean.new_zeros(*y.mean.shape[:2], *c.response.shape[2::2])
+    unknown = Message(nothing, torch.ones_like(nothing.real) * c.data + 1e-7)
+    received = Message(y.mean, y.variance.expand_as(y.mean[:, :, :1]))
+    return given.ops.linear_step(c._replace(for_link=False), received, unknown).to_symbols, unknown
+
+
 def cfo_from_data(given: Given, link: LinkEstimate, y: Tensor, variance: Tensor) -> phases.Phases:
     """Pilots in one symbol fix the CFO too roughly for the far symbols, so ask those too."""
     old, times = link.phases, given.clock.shapes[:, 1]
     c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
-    nothing = y.new_zeros(*y.shape[:2], *c.response.shape[2::2])
-    unknown = Message(nothing, torch.ones_like(nothing.real) * c.data + 1e-7)
-    fit = given.ops.linear_step(c, Message(y, variance.expand_as(y[:, :, :1])), unknown)
-    harmonics = (symbols.harmonic(fit.to_symbols, given.constellation) * c.data).sum(2)
+    found = given.spreading.to_symbols(*equalised(given, c, Message(y, variance)))
+    harmonics = (symbols.harmonic(found, given.constellation) * c.data).sum(2)
 
     energy = given.pilot_power.sum((2, 3)) + 1e-9
     pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import cells, linear
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.link import clock as sampling
 from unfolded_admm.estimators.link import frontend, interference, phases, sync
 from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received, checked
@@ -44,14 +45,18 @@ class LinkTracker(NamedTuple):
         `link` holds the channel and the noise power where they are given, else zeros and a guess.
         """
         given, clock, variance = self.given, self.given.clock, link.noise_power + distortion
-        dc = frontend.dc_from_samples(y, given.pilots, given.data)
+        dc = frontend.dc_from_samples(y, given)
         y, other_data, near = y - dc, frontend.data_on_pilots(given), sync.nearness(given)
         link, variance = sync.cfo_from_pilots(given, link, y, variance, near)
+        if sampling.is_long(given) and link.change is None:
+            white = clock.spectrum(y, link.phases) * variance.rsqrt()
+            drift = sampling.from_pilots(given, white)
+            link = link._replace(phases=link.phases._replace(clock_offset=drift))
         cfo_variance, scattered = link.phases.offset_variance, given.scattered_pilots
         # Scattered pilots are few and shared, and each user's phase must be found among them.
         rounds, searches = (8, 2) if scattered else (2, 0)
         for round_ in range(rounds):
-            searching, r = round_ < searches, clock.without_cfo(y, link.phases.offset)
+            searching, r = round_ < searches, clock.spectrum(y, link.phases)
             x = given.pilots * link.phases.phasors(clock)
             if given.delays is not None:
                 # Users' own oscillators blur the pilots far from the densest, until they are found.
@@ -105,7 +110,16 @@ class LinkTracker(NamedTuple):
             state, determined = phases.track(
                 clock, link.phases, found, given.phase_variance, v.phase_step
             )
-            received = self.with_symbols(link, received, x * state.phasors(clock), from_adc)
+            x = x * state.phasors(clock)
+            if state.clock_offset is not None:
+                expected = link.through(given, received.symbols)
+                step = sampling.newton_step(given, expected, fit.score, variance)
+                step = (step + sampling.in_channel(given, link)).detach()
+                state, x = (
+                    state._replace(clock_offset=state.clock_offset + step),
+                    x * clock.slip(step),
+                )
+            received = self.with_symbols(link, received, x, from_adc)
             # The CFO and the DC offset. What was received stays at the old ones.
             state = phases.recentre(
                 state, determined, *given.ops.ici_likelihood(clock, fit.to_adc, from_adc, link.dc)
