@@ -101,18 +101,22 @@ def test_the_llrs_foretell_the_bit_errors(name):
 
 
 def test_a_slot_with_a_known_channel_is_as_good_as_its_observations():
-    burst = Burst(seed=7, pattern="symbol", bits=4)
-    arguments, known = burst.arguments, {"response": burst.response, "noise_power": 0.01}
-    observation = ua.Observation(
-        arguments["samples"][3:],
-        data_subcarriers=USED,
-        **{key: arguments[key] for key in ("adc_levels", "constellation")},
-        **known,
-    )
-    truth = burst.signal[3:, USED]
-    of_slot = receive("ep", burst, pilots=0 * arguments["pilots"], data=burst.data, **known)
-    alone = distance_db(ua.load("ep")(observation).signal.numpy(), truth)
-    assert distance_db(of_slot.signal.numpy()[3:, USED], truth) < alone + 0.5
+    losses = []
+    for seed in range(5, 11):
+        burst = Burst(seed=seed, pattern="symbol", bits=4)
+        arguments, known = burst.arguments, {"response": burst.response, "noise_power": 0.01}
+        observation = ua.Observation(
+            arguments["samples"][3:],
+            data_subcarriers=USED,
+            **{key: arguments[key] for key in ("adc_levels", "constellation")},
+            **known,
+        )
+        truth = burst.signal[3:, USED]
+        of_slot = receive("ep", burst, pilots=0 * arguments["pilots"], data=burst.data, **known)
+        alone = distance_db(ua.load("ep")(observation).signal.numpy(), truth)
+        losses.append(distance_db(of_slot.signal.numpy()[3:, USED], truth) - alone)
+    assert np.mean(losses) < 0.1
+    assert max(losses) < 1
 
 
 def test_few_paths_on_a_line_of_antennas_are_estimated_better_than_by_delay_alone():

@@ -18,6 +18,9 @@ from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
 
 _SERIAL_LAYERS = 3  # in later ones, the linear step before the symbols gains next to nothing
+# A wrong DFT-spread symbol spoils a few samples and not all alike, which one variance cannot tell
+# the cells. Their message is damped more by this factor, chosen on simulated validation draws.
+_SPREAD_STEP = 0.1
 
 
 class State(NamedTuple):
@@ -107,7 +110,8 @@ class MessagePassing(Unrolled):
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
         adc = self.adc_block(p, s, v)
-        from_adc = p.ops.damp_adc(s.from_adc, adc.message, v.signal_step)
+        odds = v.signal_step * _SPREAD_STEP if p.spreading.blocks else v.signal_step
+        from_adc = p.ops.damp_adc(s.from_adc, adc.message, odds)
         if p.tracker is not None and p.tracker.follows_the_cell and index < _SERIAL_LAYERS:
             # The symbols hear this layer's cells, and so the channel hears this layer's symbols.
             channel = s.channel._replace(for_link=False)
