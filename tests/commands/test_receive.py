@@ -232,7 +232,7 @@ def test_mistakes_are_named(capsys):
     np.savez("order.npz", **a | {"samples": a["samples"].T})
     np.savez("bare.npz", **{k: v for k, v in a.items() if k != "prefix"})
     np.savez("real.npz", samples=y.real)
-    np.savez("gap.npz", samples=np.where(np.arange(4500)[:, None] == 77, np.nan, y))
+    np.savez("gap.npz", samples=np.where(np.arange(4500)[:, None] == 777, np.nan, y))
     np.savez("two.npz", a=y, b=y)
     Path("lone.sigmf-meta").write_text("{")
     for line, words in {
@@ -240,7 +240,7 @@ def test_mistakes_are_named(capsys):
         "order.npz --users 2": "--users does not apply",
         "bare.npz": "lacks prefix",
         "real.npz --frame frame.yaml": "I + 1j*Q",
-        "gap.npz --frame frame.yaml": "NaN or infinity at sample 77",
+        "gap.npz --frame frame.yaml": "NaN or infinity at sample 777",
         "two.npz --frame frame.yaml": "It holds 'a', 'b'",
         "lone.sigmf-meta": "--frame FILE",
         "lone.sigmf-meta --frame frame.yaml": "cannot be read as SigMF",

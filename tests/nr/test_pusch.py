@@ -61,7 +61,7 @@ def test_it_returns_the_blocks_and_their_crc(configs):
     assert crc.all()
     # The decoder's word on each bit, put back on the grid, agrees with a clean slot's LLRs.
     llr = PUSCHReceiver(transmitter, l_max=0).estimator(receiver.slot(y, adc_levels=levels)).llr
-    added = receiver._extrinsic(llr)
+    added = receiver._schedule.extrinsic(llr)
     assert (added * llr)[llr != 0].gt(0).float().mean() > 0.9
 
 

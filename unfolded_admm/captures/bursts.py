@@ -1,129 +1,132 @@
-"""Find a frame's bursts in a stream, from its pilots alone."""
+"""Find a frame's bursts in a stream, and their frequency offsets, from the pilots alone."""
 
 import bisect
 import math
 import warnings
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage, signal, stats
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_admm.captures.correlation import Correlator, Match
 from unfolded_admm.captures.streams import Recording
+from unfolded_admm.captures.whitening import whitened
+from unfolded_admm.estimators.link import matching
 from unfolded_admm.phy.frame import Frame
 
 PIECE = 1 << 16  # starts that are tried at a time
-_FALSE_ALARM = 1e-9  # the chance that one start in noise passes for a burst
-_MOST_SYMBOLS = 16  # whose pilots are matched
+RANGE, WIDEST = 2, 8  # of the frequency offset in subcarriers; the second is tried if none is found
+_CONTEXT = 8  # symbols on either side of a piece, which its whitening sees too
 
 
 def find_bursts(
-    recording: Recording, frame: Frame, adc: Callable[[np.ndarray], np.ndarray] = np.asarray
-) -> list[int]:
-    """The first sample of each whole burst's first window. `adc` maps what is read."""
-    matcher = _Matcher(frame)
-    size, length, margin = matcher.size, matcher.length, matcher.margin
-
-    def read(low: int, high: int) -> np.ndarray:
-        """Without DC, and with zeros beyond the stream's ends."""
-        first, last = min(max(low, 0), recording.length - 1), max(min(high, recording.length), 1)
-        y = adc(recording.read(first, last))
-        padded = np.pad(y - y.mean(0), ((max(first - low, 0), max(high - last, 0)), (0, 0)))
-        return padded[: high - low]
-
-    found: list[tuple[float, int]] = []
-    # A burst that the stream's ends cut must be found too, or its remains would pass for one.
-    firsts = range(-matcher.reach, recording.length, PIECE)
-    for first in tqdm(firsts, "Searching", unit="piece", leave=False):
-        low, high = first - margin, min(first + PIECE, recording.length) + margin + matcher.reach
-        starts = [low + start for start in matcher.peaks(read(low, high))]
-        found += [(matcher.whole_match(read(start, start + length)), start) for start in starts]
-
-    kept: list[int] = []
-    for _, start in sorted(found, reverse=True):  # a burst also matches in part when it is shifted
-        place = bisect.bisect(kept, start)
-        if all(abs(start - other) > length - size // 2 for other in kept[max(place - 1, 0) :][:2]):
-            kept.insert(place, start)
-    whole = [start for start in kept if 0 <= start <= recording.length - length]
-    if len(whole) < len(kept):
+    recording: Recording,
+    frame: Frame,
+    adc: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    known_offset: float = 0.0,
+) -> list[Match]:
+    """The whole bursts. `adc` maps what is read. A burst has one of the pilots [..., S, M, K]."""
+    search = _Search(recording, frame, adc, round(2 * known_offset) / 2)
+    far = torch.arange(RANGE + 1.0, WIDEST + 1)
+    found = search.bursts(torch.arange(-RANGE, RANGE + 0.5, 0.5))
+    found = found or search.bursts(torch.cat([-far, far]))
+    whole = [burst for burst in found if 0 <= burst.start <= recording.length - search.length]
+    if len(whole) < len(found):
         warnings.warn(
-            f"The stream's ends cut {len(kept) - len(whole)} of its bursts, which are left out.",
+            f"The stream's ends cut {len(found) - len(whole)} of its bursts, which are left out.",
+            stacklevel=2,
+        )
+    if beyond := [b.offset for b in whole if abs(b.offset - known_offset) > RANGE + 0.25]:
+        warnings.warn(
+            f"A frequency offset of {beyond[0]:+.1f} subcarriers lies beyond the range of "
+            f"±{RANGE} that is searched in full, so weak bursts may have been missed. Give it as "
+            "the frame's frequency_offset.",
             stacklevel=2,
         )
     return whole
 
 
-class _Matcher:
-    """Filters matched to each user's pilots in the symbols that have the most of them.
+class _Search:
+    def __init__(
+        self,
+        recording: Recording,
+        frame: Frame,
+        adc: Callable[[np.ndarray], np.ndarray],
+        centre: float,
+    ) -> None:
+        self._recording, self._adc, self._centre = recording, adc, centre
+        pilots = frame.pilots.reshape(-1, *frame.pilots.shape[-3:]).to(torch.complex64)
+        starts, self._size = frame.starts - frame.starts[0], pilots.shape[-2]
+        self._window, self._used = frame.delays, frame.used.roll(round(centre))
+        self._delays = torch.arange(math.floor(frame.delays[0]), math.ceil(frame.delays[1]) + 1)
+        self._correlator = Correlator(pilots, starts, len(self._delays))
+        rows, self._pilots = matching.densest(pilots, most=None)
+        self._windows = starts[rows, None] + torch.arange(self._size)
+        self.length = int(starts[-1]) + self._size
+        span = self.length + 2 * self._correlator.margin
+        self._piece = lru_cache(span // PIECE + 4)(self._whitened_piece)
 
-    Their outputs add in power, so that no phase, channel or frequency offset need be known.
-    """
+    def bursts(self, offsets: Tensor) -> list[Match]:
+        reach, margin, end = self._correlator.reach, self._correlator.margin, self._recording.length
+        early = int(self._delays[len(self._delays) // 4])
+        ranked = []
+        # A burst that the stream's ends cut must be found too, or its remains would pass for one.
+        for first in tqdm(range(-reach, end, PIECE), "Searching", unit="piece", leave=False):
+            low, high = first - margin, min(first + PIECE, end) + margin + reach - 1
+            for peak in self._correlator.peaks(self._read(low, high), self._centre + offsets):
+                match = peak._replace(start=low + peak.start - early)
+                ranked.append((float(self._profile(match)[self._delays].mean()), match))
 
-    def __init__(self, frame: Frame) -> None:
-        pilots, starts = frame.pilots.numpy(), (frame.starts - frame.starts[0]).tolist()
-        counts = (pilots != 0).sum(1)
-        dense = (2 * counts >= counts.max(0)) & (counts > 0)
-        dense &= (dense.any(1).cumsum() <= _MOST_SYMBOLS)[:, None]
-        waves = np.fft.ifft(pilots, axis=1).transpose(0, 2, 1)[dense]
-        self.waves = waves / np.linalg.norm(waves, axis=1, keepdims=True)
-        self.starts = [starts[symbol] for symbol in dense.nonzero()[0]]
-        self.pilots, self.size = pilots, pilots.shape[1]
-        self.windows = np.add.outer(starts, np.arange(self.size))
-        self.length, self.reach = starts[-1] + self.size, max(self.starts) + self.size
-        self.delays = np.arange(math.floor(frame.delays[0]), math.ceil(frame.delays[1]) + 1)
-        self.margin = 2 * self.size + abs(self.delays).max()
+        kept: list[Match] = []
+        for _, match in sorted(ranked, reverse=True):  # a shifted burst matches too, in part
+            place = bisect.bisect(kept, match)
+            gaps = (abs(match.start - other.start) for other in kept[max(place - 1, 0) : place + 1])
+            if all(gap > self.length - self._size // 2 for gap in gaps):
+                kept.insert(place, match)
+        return [self._timed(self._tuned(match)) for match in kept]
 
-    def peaks(self, y: np.ndarray) -> list[int]:
-        """The start of each match in y [T, N], outside its margins."""
-        score, terms = self._score(y), len(self.waves)
-        # Signals that fill only part of the band match more by chance, all along their length.
-        floor = np.maximum(ndimage.median_filter(score, 2 * self.size + 1), 1)
-        peak = score == ndimage.maximum_filter1d(score, 2 * len(self.delays) + 1)
-        peak &= score > floor * _threshold(terms * y.shape[1])
-        peak[: self.margin] = peak[len(score) - 1 - self.margin :] = False
-        return [
-            self._timing(score - floor[t], t)
-            for t in peak.nonzero()[0]
-            if score[t] > floor[t] * _threshold(terms * self._independent_antennas(y[t:]))
-        ]
+    def _tuned(self, match: Match) -> Match:
+        """An offset that lies outside the search also matches, weakly, inside it."""
+        y, pilots = (values[:, : matching.MOST_SYMBOLS] for values in self._symbols(match))
+        offset, _ = matching.best_offset(y, pilots, self._window, WIDEST, self._centre)
+        return match._replace(offset=offset.item())
 
-    def whole_match(self, y: np.ndarray) -> float:
-        """The power of all pilots in a burst y [length, N], on its strongest path."""
-        r = np.fft.fft(y[self.windows], axis=1)
-        r = r / (np.linalg.norm(r, axis=1, keepdims=True) + 1e-30)
-        profile = np.zeros(self.size)
-        for pilots in np.moveaxis(self.pilots, -1, 0):
-            unit = pilots / (np.linalg.norm(pilots, axis=1, keepdims=True) + 1e-30)
-            profile += (abs(np.fft.ifft(unit.conj()[..., None] * r, axis=1)) ** 2).sum((0, 2))
-        return profile[self.delays % self.size].max()
+    def _timed(self, match: Match) -> Match:
+        """The start that puts all strong paths inside the delays, around their first quarter."""
+        profile, delays = self._profile(match), self._delays
+        low, usual = profile.quantile(torch.tensor([0.16, 0.5]))
+        chance = max(4 * (usual - low), 0.1 * (profile[delays].max() - usual))
+        paths = (profile - usual - chance).clamp_min(0)
+        shifts = torch.arange(1 - len(delays), len(delays))
+        shifts = shifts[shifts.abs().argsort()]  # where nothing stands out, the start stays
+        weights = 1 - 0.3 * (torch.linspace(0, 1, len(delays)) - 0.25).square()
+        best = (paths[(shifts[:, None] + delays) % self._size] @ weights).argmax()
+        return match._replace(start=match.start + int(shifts[best]))
 
-    def _score(self, y: np.ndarray) -> np.ndarray:
-        """The mean of -(M - 1) log(1 - |correlation|²), which is exponential in white noise."""
-        count = len(y) - self.reach + 1
-        energy = np.cumsum(np.pad(abs(y).astype(float) ** 2, ((1, 0), (0, 0))), 0)
-        least = 1e-12 * energy[-1] + 1e-300
-        energy = energy[self.size :] - energy[: -self.size]
-        total = np.zeros(count)
-        for wave, start in zip(self.waves, self.starts, strict=True):
-            part, own = y[start : start + count + self.size - 1], energy[start : start + count]
-            match = abs(signal.oaconvolve(part, wave[::-1, None].conj(), "valid", axes=0)) ** 2
-            share = np.minimum(match / np.maximum(own, least), 0.99)
-            total += np.where(own > least, -(self.size - 1) * np.log1p(-share), 1).mean(1)
-        return total / len(self.waves)
+    def _profile(self, match: Match) -> Tensor:
+        return matching.delay_profile(*self._symbols(match), torch.tensor([match.offset]))[0]
 
-    def _independent_antennas(self, y: np.ndarray) -> float:
-        """Antennas that hear one interferer match by chance together, and count as fewer."""
-        heard = np.concatenate([y[start : start + self.size] for start in set(self.starts)])
-        heard = heard / (np.linalg.norm(heard, axis=0) + 1e-30)
-        correlation = heard.conj().T @ heard
-        return max(np.trace(correlation).real ** 2 / ((abs(correlation) ** 2).sum() + 1e-30), 1)
+    def _symbols(self, match: Match) -> tuple[Tensor, Tensor]:
+        """The samples [1, S, M, N] and the pilots [1, S, M, K] of the symbols that are matched."""
+        y = self._read(match.start, match.start + int(self._windows[-1, -1]) + 1)
+        return y[self._windows][None], self._pilots[match.variant][None]
 
-    def _timing(self, excess: np.ndarray, peak: int) -> int:
-        """The start that puts all strong paths inside `delays`, around its first quarter."""
-        starts, place = peak - self.delays, np.linspace(0, 1, len(self.delays))
-        paths = np.maximum(excess[starts[:, None] + self.delays] - 0.1 * excess[peak], 0)
-        return int(starts[(paths @ (1 - 0.3 * (place - 0.25) ** 2)).argmax()])
+    def _read(self, low: int, high: int) -> Tensor:
+        """Of the whitened stream, with zeros beyond its ends."""
+        numbers = range(low // PIECE, (high - 1) // PIECE + 1)
+        parts = (self._piece(n)[max(low - n * PIECE, 0) : high - n * PIECE] for n in numbers)
+        return torch.cat(list(parts))
 
-
-def _threshold(terms: float) -> float:
-    return stats.gamma.isf(_FALSE_ALARM, terms) / terms
+    def _whitened_piece(self, number: int) -> Tensor:
+        recording, first, context = self._recording, number * PIECE, _CONTEXT * self._size
+        piece = torch.zeros(PIECE, recording.antennas, dtype=torch.complex64)
+        if 0 <= first < recording.length:
+            last = min(first + PIECE, recording.length)
+            low = max(min(first, last - PIECE) - context, 0)
+            y = recording.read(low, min(last + context, recording.length))
+            white = whitened(self._adc(np.where(np.isfinite(y), y, 0)), self._used)
+            piece[: last - first] = white[first - low : last - low]
+        return piece

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_admm.phy.quantisers import lloyd_max
+from unfolded_admm.phy.quantisers import MAX_BITS, lloyd_max
 
 MAX_LEVELS = 1 << 16
 
@@ -32,6 +32,18 @@ def infer_levels(samples: np.ndarray) -> np.ndarray:
         f"adc_levels is missing, and the {count} distinct values in samples are not the full set "
         "of an ADC. Save adc_levels too, in the units of samples."
     )
+
+
+def uniform_levels(samples: np.ndarray) -> np.ndarray | None:
+    """Those of a fine ADC, if a weak signal shows a few evenly spaced values from its middle."""
+    shown = _distinct(samples)
+    if not 2 < len(shown) <= 1 << MAX_BITS:
+        return None
+    step = np.diff(shown).min()
+    places = (shown - shown[0]) / step
+    if abs(places - places.round()).max() > 0.01 or places[-1] > 2 * len(shown):
+        return None
+    return np.linspace(shown[0], shown[-1], round(places[-1]) + 1)
 
 
 def check_shared_by_antennas(samples: np.ndarray) -> None:

@@ -1,7 +1,6 @@
-"""Slots from a user's file: saved as such, or cut from a stream."""
+"""Slots from the arrays in a user's file."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +8,14 @@ from typing import Any
 import numpy as np
 
 from unfolded_admm.captures import levels
-from unfolded_admm.captures.bursts import find_bursts
-from unfolded_admm.captures.frames import read_description
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.captures.reading import check_sizes
-from unfolded_admm.captures.streams import Recording, open_recording
-from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.quantisers import MAX_BITS
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.arrays.reading import read_arrays, variable_names
 
-_OF_FRAME = ("pilots", "data", "prefix", "constellation", "starts", "delays")
-_OF_RECEIVER = ("adc_levels", "adc_thresholds", "noise_power")
+OF_FRAME = ("pilots", "data", "prefix", "constellation", "starts", "delays", "dft_spread")
+OF_RECEIVER = ("adc_levels", "adc_thresholds", "noise_power", "rotations", "frequency_offset")
 _OF_SLOT = ("input_power", "response", "taps", "response_by_symbol")
 _MOST_COARSE_VALUES = 16  # samples with more, and no full set of levels, have full resolution
 
@@ -37,10 +32,10 @@ class SavedSlots:
 
     @classmethod
     def read(cls, path: Path, options: CaptureOptions) -> "SavedSlots":
-        names = ("samples", *_OF_FRAME, *_OF_RECEIVER, *_OF_SLOT)
-        values, kind = read_arrays(path, names, options.struct, _ignored(options))
+        names = ("samples", *OF_FRAME, *OF_RECEIVER, *_OF_SLOT)
+        values, kind = read_arrays(path, names, options.struct, ignored(options))
         y = values.pop("samples", np.empty(0))
-        arguments = _arguments(values, options)
+        arguments = tidied(values, options)
         if not np.iscomplexobj(y):
             raise ValueError("samples is not complex. Save the I and Q branches as I + 1j*Q.")
         count, bins = arguments["data"].shape[:2]
@@ -53,77 +48,21 @@ class SavedSlots:
                 "symbols, samples and antennas. Permute it so, or pass --cyclic-prefix ROWS if "
                 "the prefixes are still there, or --frame FILE if it is an uncut stream."
             )
-        return cls(_slot(y[..., rows[1] - bins :, :], arguments, options.adc_bits), kind)
+        return cls(slot_of(y[..., rows[1] - bins :, :], arguments, options.adc_bits), kind)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.batch.batch_shape)
 
-    def __iter__(self) -> Iterator[Slot]:
-        return (self.batch[index] for index in np.ndindex(self.shape))
+    def slot(self, index: tuple[int, ...]) -> Slot:
+        return self.batch[index]
 
 
-@dataclass(frozen=True)
-class Bursts:
-    recording: Recording
-    arguments: dict[str, Any]
-    frame: Frame
-    starts: list[int]
-    adc_bits: int | None
-
-    @classmethod
-    def find(cls, path: Path, description: Path, options: CaptureOptions) -> "Bursts":
-        if description.suffix.lower() in (".npz", ".mat"):
-            names = (*_OF_FRAME, *_OF_RECEIVER)
-            values = read_arrays(description, names, None, _ignored(options)).values
-        else:
-            values = read_description(description)
-        recording = open_recording(path, options)
-        arguments = _arguments(values | recording.known, options)
-        if arguments["pilots"].ndim > 3:
-            raise ValueError("pilots has batch axes, but all bursts share them. Save [S, M, K].")
-        blank = np.full((*arguments["data"].shape[:2], 1), 1 + 1j)
-        frame = Slot(blank, adc_levels=[-1, 1], **_only(arguments, _OF_FRAME)).frame
-        # A simulated ADC's gain is set on each burst, but the signs are the same at any gain.
-        starts = find_bursts(recording, frame, _signs if options.adc_bits else np.asarray)
-        if not starts:
-            raise ValueError(
-                f"No burst was found in the {recording.length:,} samples of {path}: nothing in it "
-                f"matches the pilots of {description} for a whole frame. Check the frame, the "
-                "sample rate, that I and Q are not swapped, and that the frequency offset is "
-                "within a quarter of a subcarrier."
-            )
-        return cls(recording, arguments, frame, starts, options.adc_bits)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.starts),)
-
-    @property
-    def format(self) -> str:
-        return self.recording.format
-
-    def __iter__(self) -> Iterator[Slot]:
-        firsts = (self.frame.starts - self.frame.starts[0]).numpy()
-        windows = firsts[:, None] + np.arange(self.frame.data.shape[1])
-        for start in self.starts:
-            y = self.recording.read(start, start + windows[-1, -1] + 1)[windows]
-            yield _slot(y, self.arguments, self.adc_bits)
-
-
-def _signs(y: np.ndarray) -> np.ndarray:
-    return np.where(y.real < 0, -1, 1) + 1j * np.where(y.imag < 0, -1, 1)
-
-
-def _only(arguments: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: arguments[name] for name in names if name in arguments}
-
-
-def _ignored(options: CaptureOptions) -> set[str]:
+def ignored(options: CaptureOptions) -> set[str]:
     return {*options.ignore, *(["constellation"] if options.constellation else [])}
 
 
-def _arguments(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any]:
+def tidied(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any]:
     """Undo what MATLAB does: doubles for counts, matrices for vectors, and dropped last axes."""
     a = {name: value for name, value in values.items() if name not in options.ignore}
     if missing := [name for name in ("pilots", "data", "prefix") if name not in a]:
@@ -139,7 +78,7 @@ def _arguments(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any
         a["response_by_symbol"] = a["response_by_symbol"][(..., *[None] * dropped)]
     if (prefix := np.asarray(a["prefix"])).size == 1 and prefix.dtype.kind in "iuf":
         a["prefix"] = int(prefix.item()) if float(prefix.item()).is_integer() else prefix.item()
-    for name in "starts", "delays", "adc_levels", "adc_thresholds":
+    for name in "starts", "delays", "adc_levels", "adc_thresholds", "rotations":
         if name in a and a[name].ndim == 2 and 1 in a[name].shape:
             a[name] = a[name].ravel()
     told = options.constellation or a.get("constellation", "qpsk")
@@ -151,21 +90,26 @@ def _arguments(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any
     return a
 
 
-def _slot(y: np.ndarray, arguments: dict[str, Any], adc_bits: int | None) -> Slot:
+def slot_of(y: np.ndarray, arguments: dict[str, Any], adc_bits: int | None) -> Slot:
     """From samples [..., S, M, N] that may be codes, or of full resolution."""
     a, antennas = dict(arguments), y.shape[-1]
     check_sizes(y.shape[-2], antennas, a["pilots"].shape[-1])
     for name in "noise_power", "input_power":
         if name in a and a[name].ndim == 2 and a[name].shape != (*y.shape[:-3], 1):
             a[name] = a[name].ravel() if 1 in a[name].shape else a[name]
+    if np.ndim(a.get("frequency_offset", 0)) > y.ndim - 3:
+        a["frequency_offset"] = a["frequency_offset"].squeeze()
     each = np.moveaxis(y, -1, -3)  # the antennas as a batch axis, since each has its own ADCs
     if adc_bits is None and "adc_levels" not in a:
         try:
             a["adc_levels"] = levels.infer_levels(each)
         except ValueError:
-            if len(np.unique(y[..., 0].real)) <= _MOST_COARSE_VALUES:
+            if len(np.unique(y[..., 0].real)) > _MOST_COARSE_VALUES:
+                adc_bits = MAX_BITS
+            elif (uniform := levels.uniform_levels(y)) is not None:
+                a["adc_levels"] = uniform
+            else:
                 raise
-            adc_bits = MAX_BITS
     elif adc_bits is None and (readings := levels.readings(each, a["adc_levels"].real)):
         rows = np.broadcast_to(a["adc_levels"], (*each.shape[:-2], a["adc_levels"].shape[-1]))
         codes = levels.likeliest(

@@ -23,11 +23,7 @@ class Recording(NamedTuple):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Complex [stop - start, N]."""
-        y = self.source(start, stop).reshape(-1, self.antennas)
-        if not np.isfinite(y).all():
-            where = start + np.isfinite(y).all(1).argmin()
-            raise ValueError(f"The stream holds NaN or infinity at sample {where}. Put 0 there.")
-        return y
+        return self.source(start, stop).reshape(-1, self.antennas)
 
 
 def is_sigmf(path: Path) -> bool:

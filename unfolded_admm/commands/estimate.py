@@ -14,9 +14,10 @@ from tqdm import tqdm
 from unfolded_admm import metrics
 from unfolded_admm.captures.capture import Capture
 from unfolded_admm.captures.consistency.check import check_consistency
+from unfolded_admm.captures.cutting import Bursts
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.captures.reading import read_capture
-from unfolded_admm.captures.slots import Bursts, SavedSlots, holds_slots
+from unfolded_admm.captures.slots import SavedSlots, holds_slots
 from unfolded_admm.captures.streams import is_sigmf
 from unfolded_admm.commands.receive import receive
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners, warn
@@ -79,10 +80,10 @@ def _on_slots(arguments: argparse.Namespace, options: CaptureOptions, estimator:
         slots = Bursts.find(arguments.capture, arguments.frame, options)
     else:
         slots = SavedSlots.read(arguments.capture, options)
-    arrays = receive(slots, estimator, not arguments.no_check)
+    arrays, frame = receive(slots, estimator, not arguments.no_check)
 
     def picture() -> dict[str, Any]:
-        first, frame = (0,) * len(slots.shape), next(iter(slots)).frame
+        first = (0,) * len(slots.shape)
         used = (frame.allocation | (frame.pilots != 0)).any(0).numpy()
         interference = arrays.get("interference_to_noise")
         return {

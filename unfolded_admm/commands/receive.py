@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.utils.rnn import pad_sequence
 from tqdm import tqdm
 
 from unfolded_admm.captures.consistency.check import check_consistency
-from unfolded_admm.captures.slots import Bursts, SavedSlots
+from unfolded_admm.captures.cutting import Bursts
+from unfolded_admm.captures.slots import SavedSlots
 from unfolded_admm.commands import readouts
 from unfolded_admm.commands.shell import warn
 from unfolded_admm.phy.constellations import constellations_of
@@ -26,31 +28,60 @@ _LEAST_INTERFERENCE = 0.01  # of the noise; less is reported as none
 @torch.no_grad()
 def receive(
     slots: SavedSlots | Bursts, estimator: Callable[[Slot], Any], check: bool
-) -> dict[str, np.ndarray]:
-    """Print a line for each slot, and return every field of the estimates."""
+) -> tuple[dict[str, np.ndarray], Frame]:
+    """Print a line for each slot. Gives every field of the estimates, and the first frame."""
     results: dict[str, np.ndarray] = {}
-    count = math.prod(slots.shape)
-    progress = tqdm(slots, "Receiving", count, leave=False, unit="slot")
-    for index, slot in zip(np.ndindex(slots.shape), progress, strict=True):
+    count, done = math.prod(slots.shape), 0
+    for index in tqdm(np.ndindex(slots.shape), "Receiving", count, leave=False, unit="slot"):
+        place = f"Slot {', '.join(map(str, index)) or 0}"
+        if isinstance(slots, Bursts):
+            place = f"Burst {done} at sample {slots.found[index[0]].start}"
+        try:
+            slot = slots.slot(index)
+            if not results:
+                tqdm.write(_summary(slot, count))
+                for finding in check_consistency(slot) if check else []:
+                    warn(finding)
+            arrays, estimate = _received(slots, index, slot, estimator)
+        except ValueError as error:
+            if not isinstance(slots, Bursts) or (not done and index[0] == count - 1):
+                raise
+            warn(f"The burst at sample {slots.found[index[0]].start} is left out. {error}")
+            continue
         if not results:
-            tqdm.write(_summary(slot, count))
-            for finding in check_consistency(slot) if check else []:
-                warn(finding)
-        estimate = estimator(slot)
-        arrays = _arrays(estimate, slot.frame)
-        if not results:
-            by_symbol = _has_room(estimate, arrays, count)
+            frame, by_symbol = slot.frame, _has_room(estimate, arrays, count)
         if by_symbol:
             arrays["response_by_symbol"] = estimate.response_by_symbol.resolve_conj().numpy()
         if not results:
-            results = {k: np.empty(slots.shape + a.shape, a.dtype) for k, a in arrays.items()}
-        for name, array in arrays.items():
-            results[name][index] = array
-        place = f"Slot {', '.join(map(str, index)) or 0}"
-        if isinstance(slots, Bursts):
-            place = f"Burst {index[0]} at sample {slots.starts[index[0]]}"
+            results = {k: np.zeros((count, *a.shape), a.dtype) for k, a in arrays.items()}
+        for name in results.keys() & arrays.keys():
+            results[name][done] = arrays[name]
         tqdm.write(_report(place, arrays, slot.frame))
-    return results | ({"burst_starts": np.array(slots.starts)} if isinstance(slots, Bursts) else {})
+        done += 1
+    shape = (done,) if isinstance(slots, Bursts) else slots.shape
+    return {k: a[:done].reshape(shape + a.shape[1:]) for k, a in results.items()}, frame
+
+
+def _received(
+    slots: SavedSlots | Bursts, index: tuple[int, ...], slot: Slot, estimator: Callable[[Slot], Any]
+) -> tuple[dict[str, np.ndarray], SlotEstimate]:
+    if not isinstance(slots, Bursts):
+        return _arrays(estimate := estimator(slot), slot.frame), estimate
+    burst = slots.found[index[0]]
+    added = {"burst_starts": np.array(burst.start)}
+    if slots.slot_numbers is None:
+        estimate = estimator(slot)
+    else:
+        estimate, decoded = slots.schedule.receive(estimator, slot[None])
+        blocks = [block[0, 0].to(torch.uint8) for block, _ in decoded]
+        estimate = estimate[0]
+        added |= {
+            "slot_numbers": np.array(slots.slot_numbers[burst.variant]),
+            "transport_blocks": pad_sequence(blocks, batch_first=True).numpy(),
+            "transport_block_sizes": np.array([len(block) for block in blocks]),
+            "crc_passed": np.array([bool(crc) for _, crc in decoded]),
+        }
+    return _arrays(estimate, slot.frame) | added, estimate
 
 
 def _arrays(estimate: SlotEstimate, frame: Frame) -> dict[str, np.ndarray]:
@@ -91,11 +122,20 @@ def _summary(slot: Slot, count: int) -> str:
 
 
 def _report(place: str, arrays: dict[str, np.ndarray], frame: Frame) -> str:
+    number = int(arrays.get("slot_numbers", -1))
+    place += f", slot number {number}" if number >= 0 else ""
     lines = [f"{place}: frequency offset {arrays['frequency_offset']:+.4f} subcarriers"]
+    if arrays.get("clock_offset_ppm", 0):
+        lines[0] += f", clock offset {arrays['clock_offset_ppm']:+.1f} ppm"
     for user, snr in enumerate(arrays["snr_db"]):
         shown = f", distortion {arrays['distortion'][user]:.3f}" if "distortion" in arrays else ""
         change = arrays["channel_change"][:, user].max()
         lines.append(f"  user {user}: SNR {snr:.1f} dB{shown}, channel change {change:.1%}")
+        if "misfit" in arrays and arrays["misfit"][user]:
+            lines[-1] += ", UNRELIABLE"
+    for number, passed in enumerate(arrays.get("crc_passed", ())):
+        size, verdict = arrays["transport_block_sizes"][number], "passed" if passed else "FAILED"
+        lines.append(f"  transport block {number}: {size} bits, CRC {verdict}")
     if "interference_to_noise" in arrays:
         lines.append(f"  {_interference(arrays['interference_to_noise'], frame.used.numpy())}")
     return "\n".join(lines)

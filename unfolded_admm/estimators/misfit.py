@@ -1,9 +1,10 @@
-"""The warning that a user's symbols do not fit the model."""
+"""The warnings that the model does not explain the samples."""
 
 import warnings
 
 from torch import Tensor
 
+from unfolded_admm.estimators.diagnosis import Cause, Diagnosis
 from unfolded_admm.phy.checks import anywhere
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.observation import Observation
@@ -14,7 +15,49 @@ _MERGED = 0.07
 
 
 class ModelMismatchWarning(UserWarning):
-    """A user's symbols stray so far from the constellation that the estimator hardly uses it."""
+    """The model does not explain the samples, so some users' bits are unreliable."""
+
+
+def warn_of_causes(found: Diagnosis, slot: Slot) -> None:
+    causes, offsets = found.cause.reshape(-1, found.cause.shape[-1]), found.offset.flatten()
+    for cause in map(Cause, causes[causes > 0].unique().tolist()):
+        where = causes == cause
+        users, offset = where.any(0).nonzero()[:, 0].tolist(), offsets[where.any(1)][0].item()
+        warnings.warn(
+            "The model does not explain the samples, so the LLRs are small where the estimate's "
+            f"misfit is true. {_advice(cause, users, offset, slot)}",
+            ModelMismatchWarning,
+            stacklevel=2,
+        )
+
+
+def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
+    named = ", ".join(f"user {user}" for user in users)
+    if cause == Cause.PILOTS:
+        return (
+            "There is a signal, but it does not hold these pilots. Likely cause: a wrong slot "
+            "number, scrambling identity, allocation or timing, or a user that did not send."
+        )
+    if cause == Cause.OFFSET:
+        return (
+            f"Likely cause: a frequency offset of about {offset:+.1f} subcarriers, beyond the "
+            "range of the search. Give it as frequency_offset."
+        )
+    if cause == Cause.ROTATIONS:
+        return (
+            "Each OFDM symbol has a phase of its own, as in 5G NR. Likely cause: carrier_hz or "
+            f"rotations is {'missing' if slot.rotations is None else 'wrong'}."
+        )
+    if cause == Cause.SPREADING:
+        declared = bool(slot.frame.dft_spread) and slot.frame.dft_spread[users[0]]
+        return (
+            f"Likely cause: {named} {'does not use' if declared else 'uses'} DFT spreading "
+            f"(transform precoding). Set dft_spread to {not declared} there."
+        )
+    return (
+        f"The symbols of {named} miss the constellation. Likely causes: a wrong constellation or "
+        "allocation, a missing carrier_hz, a frequency offset, or a channel that changes too fast."
+    )
 
 
 def misfits(distortion: Tensor, constellation: Constellation | PerUser) -> Tensor:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.diagnosis import Cause, Diagnosis, diagnose
 from unfolded_admm.estimators.link import clock, linearisation, phases
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
+from unfolded_admm.estimators.misfit import warn_of_causes
 from unfolded_admm.estimators.ops import Operations, working
 from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size, even_slices
 from unfolded_admm.phy import ofdm
@@ -22,6 +25,7 @@ from unfolded_admm.phy.slot import Slot, SlotEstimate
 # Of the LLRs where interference rules, since its covariance is fitted to the same samples. It was
 # chosen on validation draws of the cell, with still and with moving users.
 _OVERCONFIDENCE = 0.27
+_DOUBTFUL_LLR = 0.5  # the largest, where the model does not explain the samples
 _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
 
 Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
@@ -29,8 +33,6 @@ Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrins
 
 class Slots:
     """The counterpart of `Observations`: it cuts a batch of slots, and joins the results."""
-
-    estimate = SlotEstimate
 
     def __init__(
         self, slot: Slot, ops: Operations, channel: ChannelEstimator, apart: bool = False
@@ -62,6 +64,17 @@ class Slots:
     def join(self, pieces: list[Tensor]) -> Tensor:
         flat = torch.cat(pieces)
         return flat.reshape((*self.shape, *flat.shape[1:]))
+
+    def estimate(self, **fields: Any) -> SlotEstimate:
+        """From the joined fields of `read_out`."""
+        if "cause" in fields:
+            found = Diagnosis(fields.pop("cause").long(), fields.pop("shown_offset"))
+            fields["misfit"] = found.cause != Cause.NONE
+            if fields["misfit"].any():
+                doubtful, llr = fields["misfit"][..., None, None, :, None], fields["llr"]
+                fields["llr"] = llr.where(~doubtful, _DOUBTFUL_LLR * llr.tanh())
+                warn_of_causes(found, self._slot)
+        return SlotEstimate(**fields)
 
     def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         given, link, evidence = p.given, result.link, result.evidence
@@ -96,6 +109,9 @@ class Slots:
         if (tracked := link.phases.clock_offset) is not None:
             fields["clock_offset_ppm"] = fields["clock_offset_ppm"] + 1e6 * tracked
             fields["window_drift"] = tracked[:, None] * given.clock.starts * p.y.shape[2]
+        assert p.tracker is not None
+        if p.tracker.follows_the_cell and not result.signal.requires_grad:
+            fields["cause"], fields["shown_offset"] = diagnose(p, result, self._slot.frame)
         if evidence is not None:
             fields["evidence"] = self.signal(p, evidence.mean, link)
             fields["variance"] = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])

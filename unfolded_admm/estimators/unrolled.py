@@ -83,7 +83,9 @@ class Unrolled(Estimator):
         if self.trained_on is not None and not self.training:
             warn_if_outside(self.trained_on, observation)
         if result.distortion is not None and not (self.training and result.signal.requires_grad):
-            warn_of_misfits(result.distortion, observation)
+            named = getattr(result, "misfit", None)  # these have had their warning
+            left = result.distortion if named is None else result.distortion * ~named
+            warn_of_misfits(left, observation)
         return result
 
     def trace(self, observation: Observation | Slot, layers: int | None = None) -> Tensor:

@@ -246,6 +246,8 @@ class SlotEstimate(Estimate):
         phases: [..., S, K], by which each user's channel has turned, beyond the offset.
         dc: complex [..., N], the DC offset; 0 where it is within chance.
         interference_power: [..., M, N], on each bin, of signals that the slot does not declare.
+        misfit: bool [..., K], where the model clearly does not explain the samples. A
+            `ModelMismatchWarning` then names the likely cause, and those LLRs stay within ±0.5.
         response_terms: complex [..., Q, M, N, K], and
         response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
         window_drift: [..., S], the samples by which each window has moved late through the clock
@@ -264,6 +266,7 @@ class SlotEstimate(Estimate):
     response_weights: Tensor | None = None
     clock_offset_ppm: Tensor | None = None
     window_drift: Tensor | None = None
+    misfit: Tensor | None = None
 
     @property
     def response_by_symbol(self) -> Tensor:

@@ -146,7 +146,7 @@ class EstimatorTraining(LightningModule):
 
     def _loss(self, errors: Tensor, batch: Batch) -> Tensor:
         weight = self.settings.earlier_layers_weight
-        of_slots = self.slots and self.slots.earlier_layers_weight
+        of_slots = self.slots.earlier_layers_weight if self.slots else None
         if isinstance(batch.observation, Slot) and of_slots is not None:
             weight = of_slots
         return layered_loss(errors, batch.lmmse_error, weight, self.settings.per_drop_weight)

@@ -74,6 +74,7 @@ class Phases(NamedTuple):
     phase_noise: Tensor  # the prior variance of the cosines' weights, [B, K, 1]
     variance: Tensor  # of φ, [B, S, K]
     clock_offset: Tensor | None = None  # ζ of `clock.py`, [B], where it is tracked
+    by_ici: Message | None = None  # ε as the inter-carrier interference alone shows it, [B]
 
     @classmethod
     def before_tracking(cls, clock: Clock, batch: int, users: int) -> "Phases":

@@ -64,9 +64,11 @@ class LinkTracker(NamedTuple):
                 received = Received(r, blurred, x, interference=link.interference)
                 link = self._with(link, self.channel.start(given, received, link.channel))
             residual = r - link.through(given, x)
-            link, variance = frontend.noise_and_interference(
+            learned, variance = frontend.noise_and_interference(
                 given, link, residual, variance, distortion
             )
+            # Pilots whose phases are still to be found would pass for interference.
+            link = learned._replace(interference=link.interference) if searching else learned
             found = self._pilot_correlation(link, x, residual, variance + other_data)
             link = link._replace(
                 phases=sync.from_pilots(given, link.phases, found, cfo_variance, searching)
@@ -112,6 +114,7 @@ class LinkTracker(NamedTuple):
             )
             x = x * state.phasors(clock)
             if state.clock_offset is not None:
+                assert fit.score is not None
                 expected = link.through(given, received.symbols)
                 step = sampling.newton_step(given, expected, fit.score, variance)
                 step = (step + sampling.in_channel(given, link)).detach()
@@ -121,9 +124,9 @@ class LinkTracker(NamedTuple):
                 )
             received = self.with_symbols(link, received, x, from_adc)
             # The CFO and the DC offset. What was received stays at the old ones.
-            state = phases.recentre(
-                state, determined, *given.ops.ici_likelihood(clock, fit.to_adc, from_adc, link.dc)
-            )
+            slope, curvature = given.ops.ici_likelihood(clock, fit.to_adc, from_adc, link.dc)
+            by_ici = Message(state.offset + slope / (curvature + 1e-9), 1 / (curvature + 1e-9))
+            state = phases.recentre(state, determined, slope, curvature)._replace(by_ici=by_ici)
             dc = frontend.refined_dc(link.dc, from_adc.mean - fit.signal, from_adc.variance)
             link = link._replace(phases=state, dc=dc)
         # The channel, the interference and the noise power.

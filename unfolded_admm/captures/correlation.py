@@ -1,0 +1,91 @@
+"""Filters matched to a frame's pilots, over time, frequency offsets and sets of pilots."""
+
+from typing import NamedTuple
+
+import torch
+from scipy import ndimage, stats
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from unfolded_admm.estimators.link.matching import densest
+from unfolded_admm.phy import ofdm
+
+_FALSE_ALARM = 1e-9  # the chance that one start in noise passes for a burst
+
+
+class Match(NamedTuple):
+    start: int  # the first sample of the first window
+    offset: float  # in subcarriers
+    variant: int  # which set of pilots
+
+
+class Correlator:
+    """It takes each user's pilots [V, S, M, K] in the symbols that have the most of them.
+
+    The filters' outputs add in power, so that no phase or channel need be known.
+    """
+
+    def __init__(self, pilots: Tensor, starts: Tensor, spread: int) -> None:
+        """`starts` counts from the first window. Paths lie up to `spread` samples apart."""
+        rows, dense = densest(pilots)
+        waves = torch.fft.ifft(dense, dim=-2).movedim(1, 0).mT.to(torch.complex64)
+        waves = torch.nn.functional.normalize(waves, dim=-1)
+        self._waves = [own[:, own.any((0, 2))] for own in waves]  # [V, users, M] for each symbol
+        self._starts, self._size, self._spread = starts[rows].tolist(), pilots.shape[-2], spread
+        self._terms = sum(own.shape[1] for own in self._waves)
+        self.reach = self._starts[-1] + self._size
+        self.margin = 2 * self._size + spread
+
+    def peaks(self, y: Tensor, offsets: Tensor) -> list[Match]:
+        """The matches in y [T, N] outside its margins, with their strongest path at delay 0."""
+        shares = self._shares(y, offsets).flatten(0, 1)
+        best, which = shares.max(0)
+        # In white noise, -(M - 1) log(1 - |correlation|²) is exponential with the mean 1.
+        score, usual = (
+            -(self._size - 1) * (-share.clamp_max(0.99)).log1p().numpy()
+            for share in (best, shares.mean(0))
+        )
+        # Signals that fill only part of the band match more by chance, all along their length.
+        floor = ndimage.median_filter(usual, 2 * self._size + 1).clip(1)
+
+        def threshold(antennas: float) -> float:
+            terms = self._terms * antennas
+            return stats.gamma.isf(_FALSE_ALARM / len(shares), terms) / terms
+
+        peak = score == ndimage.maximum_filter1d(score, 2 * self._spread + 1)
+        peak &= score > floor * threshold(y.shape[1])
+        peak[: self.margin] = peak[len(score) - self.margin :] = False
+        return [
+            Match(int(t), offsets[which[t] % len(offsets)].item(), int(which[t]) // len(offsets))
+            for t in peak.nonzero()[0]
+            if score[t] > floor[t] * threshold(self._independent_antennas(y[t:]))
+        ]
+
+    def _shares(self, y: Tensor, offsets: Tensor) -> Tensor:
+        """The mean of |correlation|², [V, offsets, starts]. Offsets are multiples of a half."""
+        size, count = self._size, len(y) - self.reach + 1
+        halves = next_fast_len(-(-(count + size) // (2 * size)))
+        length, shifts = 2 * size * halves, (2 * halves * offsets).round().long().tolist()
+        energy = torch.nn.functional.pad(ofdm.power(y.T).double().cumsum(1), (1, 0))
+        energy = energy[:, size:] - energy[:, :-size]
+        weights = (1 / energy.clamp_min(1e-6 * energy.mean() + 1e-30)).float()
+        total = torch.zeros(len(self._waves[0]), len(offsets), count)
+        for start, waves in zip(self._starts, self._waves, strict=True):
+            filters = torch.fft.fft(waves, length).conj().resolve_conj()
+            for part, weight in zip(y[start:].T, weights[:, start : start + count], strict=True):
+                spectrum = torch.fft.fft(part[: count + size - 1], length)
+                turned = torch.stack([spectrum.roll(-shift) for shift in shifts])
+                for own, users in zip(total, filters, strict=True):
+                    for matched in users:
+                        output = torch.fft.ifft(turned * matched)[:, :count]
+                        own.addcmul_(ofdm.power(output), weight)
+        return total / (self._terms * y.shape[1])
+
+    def _independent_antennas(self, y: Tensor) -> float:
+        """Antennas that hear one interferer match by chance together, and count as fewer."""
+        heard = torch.cat([y[start : start + self._size] for start in self._starts])
+        heard = torch.nn.functional.normalize(heard, dim=0, eps=1e-30)
+        correlation = heard.mH @ heard
+        return max(
+            float(correlation.trace().real ** 2 / (ofdm.power(correlation).sum() + 1e-30)), 1
+        )

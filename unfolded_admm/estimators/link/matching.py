@@ -1,0 +1,56 @@
+"""Are the pilots there at all, and at which CFO? This needs no channel and no common phase."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_admm.estimators.link.phases import phasor
+from unfolded_admm.phy import ofdm
+
+_COARSE, _FINE = 0.5, 1 / 16  # the steps of the search, in subcarriers
+MOST_SYMBOLS = 16
+
+
+def densest(pilots: Tensor, most: int | None = MOST_SYMBOLS) -> tuple[Tensor, Tensor]:
+    """The first symbols in which a user has its most `pilots` [..., S, M, K], and these."""
+    counts = (pilots != 0).sum(-2).reshape(-1, pilots.shape[-3], pilots.shape[-1]).amax(0)
+    dense = (2 * counts >= counts.amax(0)) & (counts > 0)
+    rows = dense.any(1).nonzero()[:most, 0]
+    return rows, pilots[..., rows, :, :] * dense[rows, None]
+
+
+def delay_profile(y: Tensor, pilots: Tensor, offset: Tensor) -> Tensor:
+    """The power [B, M] of the pilots' correlation at each delay. Chance gives 1 on average.
+
+    y [B, S, M, N] is in time, and has the CFO `offset` [B]. The pilots are [B or 1, S, M, K].
+    """
+    size = y.shape[-2]
+    ramp = phasor(-2 * math.pi / size * offset[:, None] * torch.arange(size).to(offset))
+    r = torch.fft.fft(y.mT * ramp[:, None, None])
+    total, terms = torch.zeros_like(ramp.real), torch.zeros_like(ramp.real)
+    for own in pilots.unbind(-1):
+        products = r * own.conj()[:, :, None]
+        energy = ofdm.energy(products)[..., None]
+        correlation = torch.fft.ifft(products, norm="forward")
+        total = total + (ofdm.power(correlation) / (energy + 1e-30)).sum((1, 2))
+        terms = terms + (energy > 0).sum((1, 2))
+    return total / (terms + 1e-9)
+
+
+def best_offset(
+    y: Tensor, pilots: Tensor, window: tuple[float, float], widest: float, centre: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """The CFO [B] within `centre` ± `widest` at which the delays of the `window` hold the most
+    of the `delay_profile`, and the profile's mean over them there."""
+    delays = torch.arange(math.floor(window[0]), math.ceil(window[1]) + 1) % y.shape[-2]
+
+    def best_of(offsets: Tensor) -> tuple[Tensor, Tensor]:
+        means = [delay_profile(y, pilots, offset)[:, delays].mean(-1) for offset in offsets]
+        match, place = torch.stack(means).max(0)
+        return offsets.gather(0, place[None])[0], match
+
+    coarse = centre + torch.arange(-widest, widest + _COARSE / 2, _COARSE).to(y.real)
+    rough, _ = best_of(coarse[:, None].expand(-1, len(y)))
+    fine = torch.arange(-_COARSE / 2, _COARSE / 2 + _FINE / 2, _FINE).to(y.real)
+    return best_of(rough + fine[:, None])
