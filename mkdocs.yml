@@ -23,6 +23,7 @@ nav:
   - Tutorials:
       - tutorials/paper.md
       - tutorials/recording.md
+      - tutorials/5g.md
       - tutorials/sionna.md
       - tutorials/block.md
   - Guides: [cell.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]

@@ -139,7 +139,7 @@ def _normal(rng, *shape):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["search", "oscillators"])
-    parser.add_argument("--streams", type=int, default=5)
+    parser.add_argument("--streams", type=int, default=4)
     parser.add_argument("--split", default="test", choices=["test", "validation"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -69,6 +69,13 @@ def test_receive_your_own_recording(follow, capsys):
     assert Path("burst.png").exists()
 
 
+def test_receive_a_5g_recording(follow, capsys):
+    pytest.importorskip("sionna")
+    scope = follow("docs/tutorials/5g.md")
+    assert scope["result"]["slot_numbers"].tolist() == [7, 8, 9]
+    assert capsys.readouterr().out.splitlines()[-1].startswith("0 of ")
+
+
 def test_use_it_in_a_sionna_link(follow):
     pytest.importorskip("sionna")
     follow("docs/tutorials/sionna.md")

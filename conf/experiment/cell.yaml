@@ -44,6 +44,22 @@ study:
       adc_bits: [1]
       snr_shift_db: 0.0
       <<: *split
+    qpsk_spread:
+      label: "DFT-spread QPSK, 1 bit: still"
+      <<: &qpsk_spread
+        constellation: qpsk
+        adc_bits: [1]
+        snr_shift_db: 0.0
+        dft_spread: true
+        dft_spread_known: true
+    qpsk_spread_fast: {label: "DFT-spread QPSK, 1 bit: 120 km/h", speed_kmh: 120.0, <<: *qpsk_spread}
+    spread:
+      label: "DFT-spread 16-QAM, 2 bits: still"
+      <<: &spread
+        adc_bits: [2]
+        dft_spread: true
+        dft_spread_known: true
+    spread_fast: {label: "DFT-spread 16-QAM, 2 bits: 120 km/h", speed_kmh: 120.0, <<: *spread}
     loud_neighbour:
       label: "16-QAM, 6 bits: a neighbour at +25 dB"
       adc_bits: [6]           # fewer would bury the users in the neighbour's distortion

@@ -77,3 +77,15 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, encoding, old, new):
 def test_a_mistake_is_named(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, EXAMPLE.read_text().replace(old, new), "latin1")
+
+
+def test_version_2_with_its_new_keys(tmp_path):
+    text = VERSION_1.with_name("frame_v2.yaml").read_text()
+    frame = read(tmp_path, text)
+    assert (frame["frequency_offset"], frame["dft_spread"]) == (-1.5, [True, False])
+    # The carrier makes 5¼ turns in the ten samples of a symbol.
+    np.testing.assert_allclose(frame["rotations"], [1, -1j, -1], atol=1e-9)
+    listed = read(tmp_path, text.replace("carrier_hz: 2.1e6", "rotations: 1 -1j -1"))
+    np.testing.assert_allclose(listed["rotations"], frame["rotations"], atol=1e-9)
+    with pytest.raises(ValueError, match="together with sample_rate_hz"):
+        read(tmp_path, text.replace("sample_rate_hz: 4e6", ""))

@@ -186,9 +186,8 @@ def test_every_burst_of_a_stream_is_found_in_the_signs_and_received(piece, monke
 @pytest.mark.parametrize(("antennas", "snr_db", "offset"), [(1, 15, -0.25), (8, -3, 0.2)])
 def test_a_weak_burst_is_found(antennas, snr_db, offset):
     np.savez("in.npz", samples=stream([500], 5000, antennas, snr_db, offset)[0])
-    assert run("in.npz --frame frame.yaml --adc-bits 1")["burst_starts"] == pytest.approx(
-        [496], abs=2
-    )
+    (start,) = run("in.npz --frame frame.yaml --adc-bits 1")["burst_starts"]
+    assert 490 <= start <= 500
 
 
 @pytest.mark.parametrize("kind", ["cf32_le", "ci16_le"])

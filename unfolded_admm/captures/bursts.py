@@ -18,7 +18,10 @@ from unfolded_admm.estimators.link import matching
 from unfolded_admm.phy.frame import Frame
 
 PIECE = 1 << 16  # starts that are tried at a time
-RANGE, WIDEST = 2, 8  # of the frequency offset in subcarriers; the second is tried if none is found
+RANGE, WIDEST = (
+    2,
+    8,
+)  # of the frequency offset in subcarriers; the second is tried where the first fails
 _CONTEXT = 8  # symbols on either side of a piece, which its whitening sees too
 
 
@@ -30,18 +33,23 @@ def find_bursts(
 ) -> list[Match]:
     """The whole bursts. `adc` maps what is read. A burst has one of the pilots [..., S, M, K]."""
     search = _Search(recording, frame, adc, round(2 * known_offset) / 2)
-    far = torch.arange(RANGE + 1.0, WIDEST + 1)
-    found = search.bursts(torch.arange(-RANGE, RANGE + 0.5, 0.5))
-    found = found or search.bursts(torch.cat([-far, far]))
+    near, far = torch.arange(-RANGE, RANGE + 0.5, 0.5), torch.arange(RANGE + 1.0, WIDEST + 1)
+
+    def beyond(bursts: list[Match]) -> list[float]:
+        return [b.offset for b in bursts if abs(b.offset - known_offset) > RANGE + 0.25]
+
+    found = search.bursts(near)
+    if not found or beyond(found):  # such a burst matches in part, and perhaps at a wrong start
+        found = search.bursts(torch.cat([-far, near, far]))
     whole = [burst for burst in found if 0 <= burst.start <= recording.length - search.length]
     if len(whole) < len(found):
         warnings.warn(
             f"The stream's ends cut {len(found) - len(whole)} of its bursts, which are left out.",
             stacklevel=2,
         )
-    if beyond := [b.offset for b in whole if abs(b.offset - known_offset) > RANGE + 0.25]:
+    if offsets := beyond(whole):
         warnings.warn(
-            f"A frequency offset of {beyond[0]:+.1f} subcarriers lies beyond the range of "
+            f"A frequency offset of {offsets[0]:+.1f} subcarriers lies beyond the range of "
             f"±{RANGE} that is searched in full, so weak bursts may have been missed. Give it as "
             "the frame's frequency_offset.",
             stacklevel=2,
@@ -78,7 +86,7 @@ class _Search:
             low, high = first - margin, min(first + PIECE, end) + margin + reach - 1
             for peak in self._correlator.peaks(self._read(low, high), self._centre + offsets):
                 match = peak._replace(start=low + peak.start - early)
-                ranked.append((float(self._profile(match)[self._delays].mean()), match))
+                ranked.append((float(matching.strength(self._profile(match)[self._delays])), match))
 
         kept: list[Match] = []
         for _, match in sorted(ranked, reverse=True):  # a shifted burst matches too, in part

@@ -1,5 +1,6 @@
 """Filters matched to a frame's pilots, over time, frequency offsets and sets of pilots."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,10 +8,12 @@ from scipy import ndimage, stats
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from unfolded_admm.estimators.link.matching import densest
+from unfolded_admm.estimators.link.matching import delay_profile, densest
 from unfolded_admm.phy import ofdm
 
 _FALSE_ALARM = 1e-9  # the chance that one start in noise passes for a burst
+_CONFUSION = 1e-6  # the chance that other symbols on the pilots' bins do
+_FEW_PILOTS = 6  # in a symbol; so few cannot be told from others
 
 
 class Match(NamedTuple):
@@ -32,7 +35,7 @@ class Correlator:
         waves = torch.nn.functional.normalize(waves, dim=-1)
         self._waves = [own[:, own.any((0, 2))] for own in waves]  # [V, users, M] for each symbol
         self._starts, self._size, self._spread = starts[rows].tolist(), pilots.shape[-2], spread
-        self._terms = sum(own.shape[1] for own in self._waves)
+        self._terms, self._pilots = sum(own.shape[1] for own in self._waves), dense
         self.reach = self._starts[-1] + self._size
         self.margin = 2 * self._size + spread
 
@@ -48,18 +51,26 @@ class Correlator:
         # Signals that fill only part of the band match more by chance, all along their length.
         floor = ndimage.median_filter(usual, 2 * self._size + 1).clip(1)
 
-        def threshold(antennas: float) -> float:
-            terms = self._terms * antennas
-            return stats.gamma.isf(_FALSE_ALARM / len(shares), terms) / terms
-
         peak = score == ndimage.maximum_filter1d(score, 2 * self._spread + 1)
-        peak &= score > floor * threshold(y.shape[1])
+        chance = _FALSE_ALARM / len(shares)
+        peak &= score > floor * _threshold(chance, self._terms * y.shape[1])
         peak[: self.margin] = peak[len(score) - self.margin :] = False
-        return [
-            Match(int(t), offsets[which[t] % len(offsets)].item(), int(which[t]) // len(offsets))
-            for t in peak.nonzero()[0]
-            if score[t] > floor[t] * threshold(self._independent_antennas(y[t:]))
-        ]
+        found = []
+        for t in peak.nonzero()[0].tolist():
+            variant, place = divmod(int(which[t]), len(offsets))
+            heard = torch.stack([y[t + start :][: self._size] for start in self._starts])
+            terms = self._terms * _independent_antennas(heard.flatten(0, 1))
+            on_bins = self._score_on_bins(heard, self._pilots[variant], offsets[place])
+            in_time = score[t] / floor[t]
+            if in_time > _threshold(chance, terms) and on_bins > _threshold(_CONFUSION, terms):
+                found.append(Match(t, offsets[place].item(), variant))
+        return found
+
+    def _score_on_bins(self, heard: Tensor, pilots: Tensor, offset: Tensor) -> float:
+        """Against the power on the pilots' bins alone, where another slot's pilots lie too."""
+        count = int(pilots.count_nonzero()) / self._terms
+        share = float(delay_profile(heard[None], pilots[None], offset[None])[0, 0]) / count
+        return -(count - 1) * math.log1p(-min(share, 0.99)) if count > _FEW_PILOTS else math.inf
 
     def _shares(self, y: Tensor, offsets: Tensor) -> Tensor:
         """The mean of |correlation|², [V, offsets, starts]. Offsets are multiples of a half."""
@@ -81,11 +92,14 @@ class Correlator:
                         own.addcmul_(ofdm.power(output), weight)
         return total / (self._terms * y.shape[1])
 
-    def _independent_antennas(self, y: Tensor) -> float:
-        """Antennas that hear one interferer match by chance together, and count as fewer."""
-        heard = torch.cat([y[start : start + self._size] for start in self._starts])
-        heard = torch.nn.functional.normalize(heard, dim=0, eps=1e-30)
-        correlation = heard.mH @ heard
-        return max(
-            float(correlation.trace().real ** 2 / (ofdm.power(correlation).sum() + 1e-30)), 1
-        )
+
+def _independent_antennas(heard: Tensor) -> float:
+    """Antennas that hear one interferer match by chance together, and count as fewer."""
+    heard = torch.nn.functional.normalize(heard, dim=0, eps=1e-30)
+    correlation = heard.mH @ heard
+    return max(float(correlation.trace().real ** 2 / (ofdm.power(correlation).sum() + 1e-30)), 1)
+
+
+def _threshold(chance: float, terms: float) -> float:
+    """What a mean of exponential terms exceeds with that chance."""
+    return float(stats.gamma.isf(chance, terms) / terms)

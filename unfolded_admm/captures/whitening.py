@@ -33,6 +33,6 @@ def _clipped(spectrum: Tensor, inside: Tensor) -> Tensor:
     heard = powers[inside][powers[inside] > 1e-7 * powers[inside].amax(-1, keepdim=True)]
     if not len(heard):
         return spectrum
-    limit = _HEADROOM * spectrum.shape[-1] * heard.median()
+    limit = _HEADROOM * heard.median()
     gains = (limit / powers.clamp_min(limit)).sqrt()
     return spectrum @ ((directions * gains[:, None]) @ directions.mH)

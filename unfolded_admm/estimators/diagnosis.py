@@ -90,6 +90,7 @@ def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
     assert message is not None
     found, expected = _Symmetry.of(given, message).in_phase()
     astray = found < 0.6 * expected - 1
+    nobody_fits = ~((found > 2 * _CLEAR) & (found > 0.8 * expected)).any(-1)
     if result.distortion is not None:
         astray = astray | (result.distortion[:, 0, 0] > 0.3)
     faint = (link.power(given).sum(1) < _HEARD * link.error.sum(1)) & (found < _CLEAR)
@@ -109,7 +110,7 @@ def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
     cause[astray & (flipped > _CLEAR) & (flipped > apart + _CLEAR / 2)] = Cause.SPREADING
     if given.pilots.any():
         offset, matches = _pilots_offset(p, given)
-        suspect = astray.any(-1) | unheard | contradicted
+        suspect = (astray.any(-1) & nobody_fits) | unheard | contradicted
         cause[suspect & matches & (offset.abs() > _IN_RANGE)] = Cause.OFFSET
         cause[(unheard | contradicted) & ~matches] = Cause.PILOTS
     return Diagnosis(cause, offset + p.known_offset)
@@ -143,7 +144,8 @@ def _phases_contradicted(given: Given, result: Result) -> Tensor:
     link, clock = result.link, given.clock
     assert link is not None
     by_ici, steps = link.phases.by_ici, clock.starts.diff()
-    if by_ici is None or given.scattered_pilots or not len(steps):
+    gaussian = any(c.gaussian for c in given.constellation.each)  # which fits any ICI
+    if by_ici is None or given.scattered_pilots or not len(steps) or gaussian:
         return torch.zeros_like(link.phases.offset, dtype=torch.bool)
     power = link.power(given).sum(1)[:, None] * given.phase_matters
     power = power * (given.data + given.pilot_power).sum(2).sign().unfold(1, 2, 1).prod(-1)

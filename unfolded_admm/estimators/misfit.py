@@ -36,7 +36,8 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
     if cause == Cause.PILOTS:
         return (
             "There is a signal, but it does not hold these pilots. Likely cause: a wrong slot "
-            "number, scrambling identity, allocation or timing, or a user that did not send."
+            "number, scrambling identity, allocation or timing. Or else the users are silent, or "
+            "a much louder neighbour hides them."
         )
     if cause == Cause.OFFSET:
         return (

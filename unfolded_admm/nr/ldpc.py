@@ -7,9 +7,10 @@ Detection and Decoding for MIMO Wireless Systems", with nothing learned in the d
 from typing import Self
 
 import torch
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from torch import Tensor
 
+from unfolded_admm.nr.decoder import Decoder
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.frame import in_frequency_order
 from unfolded_admm.phy.observation import Values
@@ -22,7 +23,7 @@ class Extrinsic:
 
     def __init__(self, encoder: LDPC5GEncoder, iterations: int) -> None:
         checks.check_count("iterations", iterations)
-        self._decoder = LDPC5GDecoder(
+        self._decoder = Decoder(
             encoder,
             hard_out=False,
             return_infobits=False,
@@ -67,7 +68,7 @@ class LDPC:
             )
         self._places, self._bits = torch.stack(places), encoder.n // len(places[0])
         self.encoder, self._extrinsic = encoder, Extrinsic(encoder, iterations)
-        self._decoder = LDPC5GDecoder(encoder, num_iter=final_iterations)
+        self._decoder = Decoder(encoder, num_iter=final_iterations)
 
     @classmethod
     def of_rate(cls, rate: float, data: Values, bits: int) -> Self:

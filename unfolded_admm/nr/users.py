@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_admm.nr import low_papr
+from unfolded_admm.nr.decoder import Decoder
 from unfolded_admm.nr.ldpc import Extrinsic
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.frame import in_frequency_order
@@ -44,7 +45,8 @@ class Users:
         self._dmrs = sequences.new_zeros(mask.shape).masked_scatter(mask, sequences)
         self.data = self._placed(~mask)
         self._extrinsic = Extrinsic(self._encoder.ldpc_encoder, iterations)
-        self._decoder = nr.TBDecoder(self._encoder, num_bp_iter=final_iterations)
+        self._decoder = nr.TBDecoder(self._encoder, num_bp_iter=1)
+        self._decoder._decoder = Decoder(self._encoder.ldpc_encoder, num_iter=final_iterations)
         silence = torch.zeros(1, len(self.configs), self._encoder.n)
         self._signs = 1 - 2 * self._encoder.scrambler(silence)
 

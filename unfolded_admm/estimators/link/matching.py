@@ -38,17 +38,22 @@ def delay_profile(y: Tensor, pilots: Tensor, offset: Tensor) -> Tensor:
     return total / (terms + 1e-9)
 
 
+def strength(profile: Tensor) -> Tensor:
+    """Of the paths in some delays of a profile. Squaring mutes the delays that hold only noise."""
+    return (profile - 1).clamp_min(0).square().sum(-1)
+
+
 def best_offset(
     y: Tensor, pilots: Tensor, window: tuple[float, float], widest: float, centre: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """The CFO [B] within `centre` ± `widest` at which the delays of the `window` hold the most
-    of the `delay_profile`, and the profile's mean over them there."""
+    """The CFO [B] within `centre` ± `widest` at which the paths in the `window` are strongest,
+    and the mean of the `delay_profile` over the window there."""
     delays = torch.arange(math.floor(window[0]), math.ceil(window[1]) + 1) % y.shape[-2]
 
     def best_of(offsets: Tensor) -> tuple[Tensor, Tensor]:
-        means = [delay_profile(y, pilots, offset)[:, delays].mean(-1) for offset in offsets]
-        match, place = torch.stack(means).max(0)
-        return offsets.gather(0, place[None])[0], match
+        profiles = torch.stack([delay_profile(y, pilots, one)[:, delays] for one in offsets])
+        place = strength(profiles).argmax(0, keepdim=True)
+        return offsets.gather(0, place)[0], profiles.mean(-1).gather(0, place)[0]
 
     coarse = centre + torch.arange(-widest, widest + _COARSE / 2, _COARSE).to(y.real)
     rough, _ = best_of(coarse[:, None].expand(-1, len(y)))

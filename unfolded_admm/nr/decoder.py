@@ -1,0 +1,87 @@
+"""Sionna's LDPC decoder, with its iterations compiled for a CPU.
+
+It is the same flooding sum-product algorithm. The kernel passes likelihood ratios Λ in place of
+their logarithms, so that tanh(LLR / 2) = (Λ - 1) / (Λ + 1), and works on whole circulants.
+"""
+
+from functools import cache, cached_property
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPCBPDecoder
+from torch import Tensor
+
+from unfolded_admm.estimators.kernels.simd import jit
+
+_SUREST = 1 - 1.2e-7  # of a check's tanh; Sionna's float32 ends there too
+
+
+class _Compiled(LDPCBPDecoder):
+    def call(self, llr: Tensor, /, **options: Any) -> Tensor:
+        if llr.requires_grad or llr.device.type != "cpu" or numba.config.DISABLE_JIT:
+            return super().call(llr, **options)
+        size, limit = self.encoder.z, self.llr_max
+        padded = torch.nn.functional.pad(llr.clamp(-limit, limit), (0, -llr.shape[1] % size))
+        ratios = (-padded.double()).exp().unflatten(1, (-1, size))
+        _kernel()(ratios.numpy(), *self._circulants, self.num_iter)
+        posterior = -ratios.flatten(1)[:, : llr.shape[1]].log().clamp(-limit, limit)
+        return (posterior >= 0 if self._hard_out else posterior).to(llr)
+
+    @cached_property
+    def _circulants(self) -> tuple[np.ndarray, ...]:
+        """Where each row of the base graph begins, and each edge's column and shift."""
+        rows = self.pcm.tocsr()[:: self.encoder.z]
+        return rows.indptr.astype(np.int64), *np.divmod(
+            rows.indices.astype(np.int64), self.encoder.z
+        )
+
+
+class Decoder(LDPC5GDecoder, _Compiled):
+    """For `hard_out`, `return_infobits`, `num_iter` and `llr_max`. Sionna undoes the rate matching."""
+
+
+@cache
+def _kernel() -> Any:
+    signature = "void(float64[:, :, ::1], int64[::1], int64[::1], int64[::1], int64)"
+    return jit.cached(numba.njit, _propagate, signature, nogil=True, error_model="numpy")
+
+
+def _propagate(
+    words: np.ndarray, rows: np.ndarray, columns: np.ndarray, shifts: np.ndarray, iterations: int
+) -> None:
+    """Turns the channel's ratios P(0) / P(1) [words, columns, Z] into the posterior ones."""
+    size, degree = words.shape[2], np.diff(rows).max()
+    tanhs, before, after = np.empty((degree, size)), np.ones((degree + 1, size)), np.empty(size)
+    for channel in words:
+        from_checks = np.ones((len(columns), size))
+        total = np.concatenate((channel, channel), 1)  # twice, so that a cyclic shift is a slice
+        for _ in range(iterations):
+            gathered = np.ones_like(total)
+            for row in range(len(rows) - 1):
+                first, count = rows[row], rows[row + 1] - rows[row]
+                for j in range(count):
+                    edge = first + j
+                    belief, own = total[columns[edge], shifts[edge] :], from_checks[edge]
+                    tanh, old, new = tanhs[j], before[j], before[j + 1]
+                    for z in range(size):
+                        tanh[z] = (belief[z] - own[z]) / (belief[z] + own[z])
+                    for z in range(size):
+                        new[z] = old[z] * tanh[z]
+                after[:] = _SUREST
+                for j in range(count - 1, -1, -1):
+                    edge = first + j
+                    belief, own = gathered[columns[edge], shifts[edge] :], from_checks[edge]
+                    tanh, old = tanhs[j], before[j]
+                    for z in range(size):
+                        own[z] = (1 + old[z] * after[z]) / (1 - old[z] * after[z])
+                    for z in range(size):
+                        after[z] *= tanh[z]
+                    for z in range(size):
+                        belief[z] *= own[z]
+            for column in range(len(total)):
+                for z in range(size):
+                    product = channel[column, z] * gathered[column, z] * gathered[column, size + z]
+                    total[column, z] = total[column, size + z] = product
+        channel[:] = total[:, :size]
