@@ -63,7 +63,11 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, encoding, old, new):
         ("users: 2", "users: 2\nusers: 3", "users stands twice"),
         ("users: 2", "users: 3", "as a list of 3"),
         ("prefix: 16", "prefix: 0.25", "prefix is '0.25'. Give a whole number"),
-        ("values: 1 1 -1 1", "values: 1 1 -1 0,7", "5 values for 4 bins"),
+        ("values: 1 1 -1 1", "values: 1 1 -1 0,7", "one number or two"),
+        ("users: 2", "users: 2\nnoise_power: 0,002", "one number or two"),
+        ("users: 2", "users: 2\nadc_levels: -0,5 0,5", "one number or two"),
+        ("users: 2", "users: 2\nnoise_power: [0,002]", "decimal commas"),
+        ("values: 1 1 -1 1", "values: 1 1 -1 1 1", "5 values for 4 bins"),
         ("values: 1 1 -1 1", "values: 1 1 -1 nan", "Give numbers"),
         ("7 21 -21 -7", "7 21 -21 64", "'64'. Give bins from -32 to 63"),
         ("7 21 -21 -7", "7 21 -21 43", "a bin twice"),
@@ -89,3 +93,18 @@ def test_version_2_with_its_new_keys(tmp_path):
     np.testing.assert_allclose(listed["rotations"], frame["rotations"], atol=1e-9)
     with pytest.raises(ValueError, match="together with sample_rate_hz"):
         read(tmp_path, text.replace("sample_rate_hz: 4e6", ""))
+
+
+@pytest.mark.parametrize(
+    ("line", "value"),
+    [
+        ("constellation: 16 QAM", "16 QAM"),
+        ("constellation: [1+1j, -1-1j, 0.5]", [1 + 1j, -1 - 1j, 0.5]),
+        ("constellation: [8-PSK, [1, -1]]", ["8-PSK", [1, -1]]),
+        ("adc_levels: -3,-1,1,3", [-3, -1, 1, 3]),
+        ("delays: [0,16]", [0, 16]),
+    ],
+)
+def test_values_are_read_as_python_takes_them(tmp_path, line, value):
+    text = EXAMPLE.read_text().replace("constellation:", "# constellation:")
+    np.testing.assert_equal(read(tmp_path, f"{text}\n{line}\n")[line.split(":")[0]], value)

@@ -1,5 +1,6 @@
 """Against Sionna's own transmitter."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -83,3 +84,17 @@ def test_noise_fails_the_crc_and_wrong_input_is_named():
         receiver(y[..., :50], adc_levels=levels)
     with pytest.raises(ValueError, match="Pass a PUSCHTransmitter"):
         PUSCHReceiver("pusch")
+
+
+@pytest.mark.parametrize("l_max", [None, np.int64(9)])
+def test_sionnas_default_lags_decode_and_spare_samples_are_named(l_max):
+    from sionna.phy import channel
+
+    transmitter = nr.PUSCHTransmitter(config([0], blocks=4), output_domain="time")
+    fading, grid = channel.RayleighBlockFading(1, 4, 1, 1), transmitter.resource_grid
+    x, sent = transmitter(2)
+    y = channel.TimeChannel(fading, grid.bandwidth, grid.num_time_samples)(x, 0.01)
+    adc, receiver = lloyd_max(4), PUSCHReceiver(transmitter, np.int64(-6), l_max, "ep", np.int32(9))
+    assert torch.equal(receiver(adc(y), adc_levels=adc.levels)[0], sent)
+    with pytest.warns(UserWarning, match="are not received"):
+        receiver.slot(adc(torch.cat([y, y], -1)), adc_levels=adc.levels)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.nr.test_transport import encoded
 from unfolded_admm.captures.frames import read_description
 from unfolded_admm.captures.levels import simulate_adc
 from unfolded_admm.commands import estimate
@@ -14,6 +15,7 @@ from unfolded_admm.estimators.misfit import ModelMismatchWarning
 nr = pytest.importorskip("sionna.phy.nr")
 py3gpp = pytest.importorskip("py3gpp")
 from unfolded_admm.nr import PUSCHReceiver, low_papr  # noqa: E402
+from unfolded_admm.nr.transport import Grant  # noqa: E402
 
 SIZE, PRBS, CARRIER_HZ, CELL, RNTI = 256, 12, 3.48942e9, 321, 17
 DMRS = [2, 11]
@@ -30,13 +32,13 @@ def config(spacing=30, slot=0, first=0, count=PRBS, mcs=12):
 
 
 def sent(spacing=30, slot=0, first=0, count=PRBS, mcs=12, precoded=False):
-    """One slot's samples and its transport block. Of Sionna, this uses the channel code alone."""
+    """One slot's samples and its transport block. Nothing in it comes from Sionna."""
     rng, (order, rate) = np.random.default_rng(slot), ORDER_AND_RATE[mcs, precoded]
     name = f"{2**order}QAM"
     size = py3gpp.nrTBS(name, 1, count, 144, rate / 1024)
-    block = torch.from_numpy(rng.integers(2, size=(1, int(size)))).float()
-    encoder = nr.TBEncoder(size, 144 * count * order, rate / 1024, order, n_rnti=RNTI, n_id=CELL)
-    data = py3gpp.nrSymbolModulate(encoder(block)[0].int().numpy(), name)
+    block = rng.integers(2, size=int(size))
+    word = encoded(block, rate / 1024, 144 * count * order, name)
+    data = py3gpp.nrSymbolModulate((word + py3gpp.nrPRBS(2**15 * RNTI + CELL, len(word))) % 2, name)
     data = np.ravel(py3gpp.nrTransformPrecode(data[:, None], count) if precoded else data)
     own = np.zeros((12 * count, 14), complex)
     own[:, np.setdiff1d(range(14), DMRS)] = data.reshape(12, -1).T
@@ -50,7 +52,7 @@ def sent(spacing=30, slot=0, first=0, count=PRBS, mcs=12, precoded=False):
     x, _ = py3gpp.nrOFDMModulate(
         carrier, grid, SampleRate=1000 * spacing * SIZE, CarrierFrequency=CARRIER_HZ
     )
-    return x.ravel() / x.std(), block[0]
+    return x.ravel() / x.std(), torch.from_numpy(block).float()
 
 
 def heard(x, offset=0.0):
@@ -148,3 +150,28 @@ def test_a_mistake_in_the_description_is_named(tmp_path, old, new, message):
     (tmp_path / "frame.yaml").write_text(FRAME.replace(old, new))
     with pytest.raises(ValueError, match=message):
         read_description(tmp_path / "frame.yaml")
+
+
+def test_slots_that_share_their_dmrs_are_all_found_and_get_no_number(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    waves = [sent(slot=n, first=2, count=9, precoded=True)[0] for n in range(4)]
+    np.savez("in.npz", samples=heard(np.concatenate(waves)))
+    Path("frame.yaml").write_text(FRAME + "  transform_precoding: true\n")
+    estimate.main(["in.npz", "--frame", "frame.yaml", "--adc-bits", "2", "-o", "out.npz"])
+    assert np.load("out.npz")["slot_numbers"].tolist() == [-1] * 4
+    assert np.load("out.npz")["crc_passed"].all()
+
+
+@pytest.mark.parametrize(("table", "mcs", "order"), [(1, 17, 6), (2, 20, 8), (3, 17, 4)])
+def test_transform_precoding_has_its_own_mcs_tables(table, mcs, order):
+    c = config(mcs=mcs, count=1)
+    c.tb.mcs_table = table
+    assert Grant.of(c, True, None).order == order
+
+
+def test_a_silent_user_on_the_other_comb_does_not_move_the_offset(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("in.npz", samples=heard(sent(first=2, count=9)[0], offset=0.1))
+    Path("frame.yaml").write_text(FRAME + "  dmrs_ports: [0, 2]\n  slot_numbers: 0\nusers: 2\n")
+    estimate.main(["in.npz", "--frame", "frame.yaml", "--adc-bits", "3", "-o", "out.npz"])
+    assert np.load("out.npz")["crc_passed"].tolist() == [[True, False]]

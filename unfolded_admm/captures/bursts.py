@@ -115,7 +115,10 @@ class _Search:
         return match._replace(start=match.start + int(shifts[best]))
 
     def _profile(self, match: Match) -> Tensor:
-        return matching.delay_profile(*self._symbols(match), torch.tensor([match.offset]))[0]
+        y, pilots = self._symbols(match)
+        profile = matching.delay_profile(y, pilots, torch.tensor([match.offset]))[0]
+        # A window beyond the stream's ends counts as noise, or half a match would tie with a whole.
+        return 1 + (profile - 1) * y.flatten(2).any(2).float().mean()
 
     def _symbols(self, match: Match) -> tuple[Tensor, Tensor]:
         """The samples [1, S, M, N] and the pilots [1, S, M, K] of the symbols that are matched."""

@@ -28,7 +28,7 @@ class Bursts:
     found: list[Match]
     adc_bits: int | None
     schedule: Any = None  # an `nr.schedule.Schedule`, if the frame is a PUSCH
-    slot_numbers: list[int] | None = None  # of each set of pilots
+    slot_numbers: Any = None  # a list with that of each set of pilots
 
     @classmethod
     def find(cls, path: Path, description: Path, options: CaptureOptions) -> "Bursts":
@@ -38,7 +38,7 @@ class Bursts:
             values = read_arrays(description, names, None, ignored(options)).values
         else:
             values = read_description(description)
-        schedule, numbers = values.pop("schedule", None), values.pop("slot_numbers", None)
+        schedule, numbers = (values.pop(key, None) for key in ("schedule", "slot_numbers"))
         values.pop("sample_rate_hz", None)
         recording = open_recording(path, options)
         arguments = tidied(values | recording.known, options)

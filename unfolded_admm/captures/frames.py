@@ -1,5 +1,7 @@
 """A frame description: the arguments of `Slot` that a stream's bursts share, from a YAML file."""
 
+import itertools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,19 @@ class _TextLoader(yaml.BaseLoader):
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"The key {twice[0]} stands twice. Remove one.")
         return super().construct_mapping(node, deep)
+
+    def construct_sequence(self, node: Any, deep: bool = False) -> list[Any]:
+        """YAML itself parts [0,5 1,5] at each comma."""
+        items = super().construct_sequence(node, deep)
+        for item, after in itertools.pairwise(node.value):
+            tight = node.flow_style and after.start_mark.index == item.end_mark.index + 1
+            if tight and isinstance(item.value, str) and isinstance(after.value, str):
+                pair = f"{item.value},{after.value}"
+                if re.fullmatch(r"[+-]?0,0\d+|.*\d,\d+ [+-]?\d+", pair):
+                    raise ValueError(
+                        f"The list with {pair} seems to have decimal commas. Use points."
+                    )
+        return items
 
 
 def _arguments(top: Any) -> dict[str, Any]:
@@ -82,7 +97,7 @@ def _listed(top: Any, optional: str) -> dict[str, Any]:
         factors = np.resize(typed.numbers(f"{name}: factors", group.get("factors", "1")), count)
         pilots += [factor * sent for factor in factors]
         data += [mask & ~sent.any(1, keepdims=True)] * count
-        prefixes = typed.numbers(f"{name}: prefixes", group.get("prefixes", str(prefix)))
+        prefixes = typed.numbers(f"{name}: prefixes", group.get("prefixes", str(prefix)), True)
         if (prefixes != abs(prefixes).round()).any():
             raise ValueError(f"{name} has prefixes that are not whole numbers from 0 on.")
         gaps += np.resize(prefixes.real.astype(int), count).tolist()
@@ -95,9 +110,7 @@ def _listed(top: Any, optional: str) -> dict[str, Any]:
         "data": allocation[..., 0] if (allocation == allocation[..., :1]).all() else allocation,
         "prefix": prefix,
         "starts": np.cumsum(np.array(gaps) + size) - gaps[0] - size,
-        "constellation": (
-            list(map(_constellation, names)) if isinstance(names, list) else _constellation(names)
-        ),
+        "constellation": _constellation(names),
     }
     if "dft_spread" in top:
         flags = typed.each_user("The file", top, "dft_spread", users)
@@ -135,5 +148,13 @@ def _pattern(name: str, entry: Any, size: int) -> np.ndarray:
 
 
 def _constellation(value: Any) -> Any:
+    """A name, or points, or a list with one of these for each user."""
+    if isinstance(value, list) and not all(_is_point(one) for one in value):
+        return list(map(_constellation, value))
     words = typed.words("constellation", value)
-    return typed.numbers("constellation", value) if len(words) > 1 else "".join(words)
+    points = len(words) > 1 and all(map(_is_point, words))
+    return typed.numbers("constellation", value) if points else " ".join(words)
+
+
+def _is_point(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"[\d.+−eEij-]+", value))

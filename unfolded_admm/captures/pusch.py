@@ -41,7 +41,10 @@ def described(top: dict[str, Any], optional: str) -> dict[str, Any]:
     typed.check_keys("pusch", entries, needed, f"{_OF_CARRIER} {_OF_USER}")
     if find_spec("sionna") is None:
         raise ValueError("A pusch needs Sionna. Install it: pip install 'sionna-no-rt>=2.2,<3'")
-    from unfolded_admm.nr.schedule import Schedule  # takes a while, and few runs need it
+    # These take a while, and few runs need them.
+    from unfolded_admm.nr.schedule import Schedule
+    from unfolded_admm.nr.user import User
+    from unfolded_admm.nr.waveform import Waveform
 
     nr = import_module("sionna.phy.nr")
     carrier = _carrier(nr, entries)
@@ -60,15 +63,20 @@ def described(top: dict[str, Any], optional: str) -> dict[str, Any]:
     numbers = _counted("slot_numbers", entries.get("slot_numbers", f"0..{slots - 1}"), slots)
     check_size("The frame", 16 * 14 * round(size) * users * len(numbers))
 
-    transmitters = [nr.PUSCHTransmitter(_config(nr, carrier, own)) for own in each]
     carrier_hz = typed.number("carrier_hz", top["carrier_hz"]) if "carrier_hz" in top else None
-    schedule = Schedule(transmitters, round(size), carrier_hz, list(map(_hopping, each)))
-    by_slot = [schedule.arguments(number) for number in numbers]
-    arguments = {k: v.numpy() if hasattr(v, "numpy") else v for k, v in by_slot[0].items()}
-    pilots = np.stack([one["pilots"].numpy() for one in by_slot])
-    if (pilots == pilots[0]).all() and len(numbers) > 1:  # the pilots do not tell the slot
-        pilots, numbers = pilots[:1], [-1]
-    return arguments | {"pilots": pilots, "slot_numbers": numbers, "schedule": schedule}
+    waveform = Waveform.of_standard(carrier, round(size), carrier_hz)
+    senders = [User(_config(nr, carrier, own), waveform, _hopping(own), None) for own in each]
+    schedule = Schedule(waveform, senders)
+    arguments = {
+        k: v.numpy() if hasattr(v, "numpy") else v for k, v in schedule.arguments().items()
+    }
+    variants: dict[bytes, tuple[np.ndarray, int]] = {}
+    for number in numbers:
+        pilots = schedule.arguments(number)["pilots"].numpy()
+        key = (pilots.round(3) + 0).tobytes()
+        variants[key] = pilots, -1 if key in variants else number  # such pilots tell no slot
+    every, numbers = map(list, zip(*variants.values(), strict=True))
+    return arguments | {"pilots": np.stack(every), "slot_numbers": numbers, "schedule": schedule}
 
 
 def _carrier(nr: Any, entries: dict[str, Any]) -> Any:
@@ -98,6 +106,8 @@ def _config(nr: Any, carrier: Any, own: dict[str, str]) -> Any:
     if "dmrs_ports" in own:
         config.dmrs.dmrs_port_set = _counted("dmrs_ports", own["dmrs_ports"], 12)
     config.symbol_allocation = _span(own, "symbols", carrier.num_symbols_per_slot)
+    if config.mapping_type == "A" and config.symbol_allocation[0]:
+        raise ValueError("symbols begins after 0, which needs mapping_type: B.")
     first, config.n_size_bwp = _span(own, "prbs", carrier.n_size_grid)
     config.n_start_bwp = carrier.n_start_grid + first
     return config
@@ -105,6 +115,8 @@ def _config(nr: Any, carrier: Any, own: dict[str, str]) -> Any:
 
 def _hopping(own: dict[str, str]) -> str | None:
     precoded = typed.flag("transform_precoding", own.get("transform_precoding", ""))
+    if not precoded and own.get("hopping", "neither").lower() != "neither":
+        raise ValueError("hopping belongs to transform_precoding. Turn that on, or leave it out.")
     return own.get("hopping", "neither").strip().lower() if precoded else None
 
 

@@ -1,17 +1,19 @@
 """The values of a frame description, from the text that a user typed."""
 
+import difflib
 import re
 from typing import Any
 
 import numpy as np
 
 NONE = ("", "~", "null", "none")
+_DECIMAL_COMMA = r"[+-]?\d+,\d+(e[+-]?\d+)?[ij]?|.*\d,\d.*\d[+-]\d+,\d+[ij]"
 
 
 def bins(name: str, value: Any, size: int) -> list[int]:
     """From whole numbers and ranges such as -26..-1 or 0..62/2, which include both ends."""
     listed: list[int] = []
-    for word in words(name, value):
+    for word in words(name, value, only_whole=True):
         found = re.fullmatch(r"([+-]?\d{1,9})(?:\.\.([+-]?\d{1,9})(?:/([1-9]\d*))?)?", word)
         first, last = (int(found[1]), int(found[2] or found[1])) if found else (size, size)
         if found is None or not -size <= first <= last < size:
@@ -25,8 +27,8 @@ def bins(name: str, value: Any, size: int) -> list[int]:
     return listed
 
 
-def numbers(name: str, value: Any) -> np.ndarray:
-    texts = words(name, value)
+def numbers(name: str, value: Any, only_whole: bool = False) -> np.ndarray:
+    texts = words(name, value, only_whole)
     try:
         found = np.array([complex(re.sub("i$", "j", text)) for text in texts])
     except ValueError:
@@ -36,11 +38,20 @@ def numbers(name: str, value: Any) -> np.ndarray:
     return found
 
 
-def words(name: str, value: Any) -> list[str]:
+def words(name: str, value: Any, only_whole: bool = False) -> list[str]:
+    """Values are parted by spaces, or by commas that cannot be decimal ones."""
     parts = value if isinstance(value, list) else [value]
     if not all(isinstance(part, str) for part in parts):
         raise ValueError(f"{name} is nested. Give one line of values, with spaces between them.")
-    text = " ".join(parts).replace("−", "-").replace(",", " ")
+    text = " ".join(parts).replace("−", "-")
+    # A word with several commas, or with a point, is a list. So is 0,16 among whole numbers.
+    lone = (word for word in re.split(r",?\s+", text) if re.fullmatch(_DECIMAL_COMMA, word))
+    if not only_whole and (doubtful := next(lone, None)):
+        raise ValueError(
+            f"{name} has {doubtful!r}, which could be one number or two. Write a decimal point, "
+            "or a space after the comma."
+        )
+    text = text.replace(",", " ")
     return [] if text.lower() in NONE else text.split()
 
 
@@ -48,17 +59,21 @@ def each_user(name: str, group: dict[str, Any], key: str, users: int) -> list[st
     value = group.get(key, "")
     values = value if isinstance(value, list) else [value] * users
     if len(values) != users or not all(isinstance(one, str) for one in values):
-        raise ValueError(f"{name}: give {key} once for all users, or as a list of {users}.")
+        raise ValueError(
+            f"{name}: give {key} once for all users, or as a list of {users}, as the top-level "
+            "key users says. A range is written 2..5."
+        )
     return values
 
 
 def whole(entries: dict[str, Any], key: str, least: int, most: int = 1 << 30) -> int:
-    found = re.fullmatch(r"\s*(\d{1,10})(\.0*)?\s*", str(entries[key]))
-    if found is None or not least <= int(found[1]) <= most:
+    found = re.fullmatch(r"\s*(?:(\d{1,10})(?:\.0*)?|0[xX]([\da-fA-F]{1,8}))\s*", str(entries[key]))
+    value = -1 if found is None else int(found[1]) if found[1] else int(found[2], 16)
+    if not least <= value <= most:
         raise ValueError(
             f"{key} is {entries[key]!r:.40}. Give a whole number from {least} to {most}."
         )
-    return int(found[1])
+    return value
 
 
 def check_keys(name: str, entries: Any, needed: str, optional: str) -> None:
@@ -66,16 +81,22 @@ def check_keys(name: str, entries: Any, needed: str, optional: str) -> None:
     if not isinstance(entries, dict):
         raise ValueError(f"{name} needs lines `key: value`, with the keys {', '.join(known)}.")
     if unknown := [key for key in entries if key not in known]:
-        raise ValueError(f"{name} has the key {unknown[0]!r}. Choose from {', '.join(known)}.")
+        close = "".join(
+            f" Is it {k}?" for k in difflib.get_close_matches(unknown[0], known, 1, 0.85)
+        )
+        raise ValueError(
+            f"{name} has the key {unknown[0]!r}. Choose from {', '.join(known)}, and check the "
+            f"indentation.{close}"
+        )
     if missing := [key for key in needed.split() if key not in entries]:
         raise ValueError(f"{name} lacks {' and '.join(missing)}. Add it.")
 
 
 def number(name: str, value: Any) -> float:
-    found = numbers(name, value)
-    if len(found) > 1 or found[0].imag:
-        raise ValueError(f"{name} is {value!r:.60}. Give one real number, such as 0.5 or 3.5e9.")
-    return float(found[0].real)
+    texts = words(name, value)
+    if len(texts) != 1 or not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", texts[0]):
+        raise ValueError(f"{name} is {value!r:.60}. Give one number without a unit, such as 3.5e9.")
+    return float(texts[0])
 
 
 def flag(name: str, value: str) -> bool:

@@ -73,7 +73,7 @@ def _received(
         estimate = estimator(slot)
     else:
         estimate, decoded = slots.schedule.receive(estimator, slot[None])
-        blocks = [block[0, 0].to(torch.uint8) for block, _ in decoded]
+        blocks = [block[0].to(torch.uint8) for block, _ in decoded]
         estimate = estimate[0]
         added |= {
             "slot_numbers": np.array(slots.slot_numbers[burst.variant]),

@@ -88,9 +88,15 @@ def _kernel_or(reference: Any) -> Any:
     return operation
 
 
+@cache
+def compiles() -> bool:
+    """False under NUMBA_DISABLE_JIT, as in coverage runs."""
+    return not import_module("numba").config.DISABLE_JIT
+
+
 def choose(compiled: bool, like: Tensor, inputs: Iterable[Any] = ()) -> Operations:
     """The kernels, if `like` has values on a CPU and none of the `inputs` needs a gradient."""
-    if not (compiled and type(like) is Tensor and like.is_cpu and has_values(like)):
+    if not (compiled and type(like) is Tensor and like.is_cpu and has_values(like) and compiles()):
         return REFERENCE
     if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in inputs):
         return REFERENCE

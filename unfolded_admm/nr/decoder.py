@@ -13,33 +13,42 @@ import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPCBPDecoder
 from torch import Tensor
 
+from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.kernels.simd import jit
 
+LARGEST_LLR = 40.0  # inside a decoder whose soft output is used
 _SUREST = 1 - 1.2e-7  # of a check's tanh; Sionna's float32 ends there too
 
 
-class _Compiled(LDPCBPDecoder):
-    def call(self, llr: Tensor, /, **options: Any) -> Tensor:
-        if llr.requires_grad or llr.device.type != "cpu" or numba.config.DISABLE_JIT:
-            return super().call(llr, **options)
-        size, limit = self.encoder.z, self.llr_max
+class BeliefPropagation(LDPCBPDecoder):
+    """For parity checks that are made of circulants of the `lifting_size`."""
+
+    lifting_size: int
+
+    def call(self, llr: Tensor, /, *, num_iter: int | None = None, **options: Any) -> Tensor:
+        if llr.requires_grad or not llr.is_cpu or not ops.compiles():
+            return super().call(llr, num_iter=num_iter, **options)
+        size, limit = self.lifting_size, self.llr_max
         padded = torch.nn.functional.pad(llr.clamp(-limit, limit), (0, -llr.shape[1] % size))
         ratios = (-padded.double()).exp().unflatten(1, (-1, size))
-        _kernel()(ratios.numpy(), *self._circulants, self.num_iter)
+        _kernel()(ratios.numpy(), *self._circulants, num_iter or self.num_iter)
         posterior = -ratios.flatten(1)[:, : llr.shape[1]].log().clamp(-limit, limit)
         return (posterior >= 0 if self._hard_out else posterior).to(llr)
 
     @cached_property
     def _circulants(self) -> tuple[np.ndarray, ...]:
         """Where each row of the base graph begins, and each edge's column and shift."""
-        rows = self.pcm.tocsr()[:: self.encoder.z]
-        return rows.indptr.astype(np.int64), *np.divmod(
-            rows.indices.astype(np.int64), self.encoder.z
-        )
+        rows = self.pcm.tocsr()[:: self.lifting_size]
+        edges = np.divmod(rows.indices.astype(np.int64), self.lifting_size)
+        return rows.indptr.astype(np.int64), *edges
 
 
-class Decoder(LDPC5GDecoder, _Compiled):
-    """For `hard_out`, `return_infobits`, `num_iter` and `llr_max`. Sionna undoes the rate matching."""
+class Decoder(LDPC5GDecoder, BeliefPropagation):
+    """Sionna undoes the rate matching. The update rules and the schedule are its default ones."""
+
+    def __init__(self, encoder: Any, **options: Any) -> None:
+        super().__init__(encoder, **options)
+        self.lifting_size = encoder.z
 
 
 @cache

@@ -10,12 +10,10 @@ import torch
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from torch import Tensor
 
-from unfolded_admm.nr.decoder import Decoder
+from unfolded_admm.nr.decoder import LARGEST_LLR, Decoder
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.frame import in_frequency_order
 from unfolded_admm.phy.observation import Values
-
-_LARGEST_LLR = 40.0  # inside the decoder
 
 
 class Extrinsic:
@@ -28,12 +26,12 @@ class Extrinsic:
             hard_out=False,
             return_infobits=False,
             num_iter=iterations,
-            llr_max=_LARGEST_LLR,
+            llr_max=LARGEST_LLR,
         )
 
     def __call__(self, llr: Tensor) -> Tensor:
         # Half the range stays free for what the decoder adds.
-        limited = llr.clamp(-_LARGEST_LLR / 2, _LARGEST_LLR / 2)
+        limited = llr.clamp(-LARGEST_LLR / 2, LARGEST_LLR / 2)
         return self._decoder(limited).to(llr) - limited
 
 

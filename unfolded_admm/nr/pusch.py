@@ -1,14 +1,20 @@
 """A stand-in for Sionna's `PUSCHReceiver` behind coarse ADCs."""
 
 import os
+import warnings
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
+import torch
 from sionna.phy import nr
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_admm.nr.low_papr import HOPPING
 from unfolded_admm.nr.schedule import Schedule
+from unfolded_admm.nr.user import User
+from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.observation import Values
 from unfolded_admm.phy.slot import Slot
@@ -22,7 +28,8 @@ class PUSCHReceiver(nn.Module):
         transmitters: a `PUSCHTransmitter`, the `PUSCHConfig`s of one, or a list of transmitters
             whose users differ in their code or constellation.
         l_min: the first tap of Sionna's time channel.
-        l_max: its last; by default at the end of the prefix.
+        l_max: its last; by default the channel is as long as the prefix, and at most half of
+            it comes before the lag 0.
         estimator: what `load` takes, or an estimator.
         every: the decoder runs after every so many layers. None leaves it out of the loop.
         iterations: of belief propagation, in the loop.
@@ -31,10 +38,11 @@ class PUSCHReceiver(nn.Module):
         dft_size: the sample rate over the subcarrier spacing. With it, the signal is a whole slot
             of TS 38.211: the carrier's grid lies in the middle of the DFT, some prefixes are
             longer, and the DMRS counts from common resource block 0. The bandwidth part is the
-            allocation. Without it, the signal is Sionna's simplified one.
+            allocation. Configs may then differ in their allocation and MCS, and shorter blocks are
+            padded with zeros. Without it, the signal is Sionna's simplified one.
         carrier_hz: the frequency for which the transmitter compensated each symbol's phase.
         transform_precoding: for DFT-s-OFDM with its low-PAPR DMRS and its MCS tables; a flag, or
-            a list with one for each transmitter. Sionna's configs cannot say so. Their
+            a list with one for each user. Sionna's configs cannot say so. Their
             `dmrs.n_id` stands for nPUSCH-Identity. π/2-BPSK is not included.
         hopping: of that DMRS, "neither", "group" or "sequence".
     """
@@ -57,37 +65,44 @@ class PUSCHReceiver(nn.Module):
     ) -> None:
         super().__init__()
         given = list(transmitters) if isinstance(transmitters, Sequence) else [transmitters]
-        self._several = isinstance(transmitters, Sequence)
-        if given and all(isinstance(one, nr.PUSCHConfig) for one in given):
-            given, self._several = [nr.PUSCHTransmitter(given)], False
-        if not given or not all(isinstance(one, nr.PUSCHTransmitter) for one in given):
+        of_configs = all(isinstance(one, nr.PUSCHConfig) for one in given)
+        if not given or not (of_configs or all(isinstance(t, nr.PUSCHTransmitter) for t in given)):
             raise ValueError(
                 f"transmitters is {transmitters!r:.60}. Pass a PUSCHTransmitter, a list of them, "
                 "or a list of PUSCHConfigs."
             )
-        checks.check_count("final_iterations", final_iterations)
-        if every is not None:
-            checks.check_count("every", every)
-        flags = checks.numeric("transform_precoding", transform_precoding).flatten().tolist()
-        if len(flags) not in (1, len(given)) or hopping not in HOPPING:
-            raise ValueError(
-                f"Pass one transform_precoding flag or {len(given)}, and a hopping from "
-                f"{', '.join(HOPPING)}. They are {transform_precoding!r:.40} and {hopping!r}."
-            )
-        if dft_size is None and (carrier_hz is not None or any(flags)):
+        self._several = isinstance(transmitters, Sequence) and not of_configs
+        if of_configs and dft_size is None:
+            given, of_configs = [nr.PUSCHTransmitter(given)], False
+        # Sionna's own receiver reads these private attributes as well.
+        groups = [given] if of_configs else [t._pusch_configs for t in given]
+        graphs = [None] if of_configs else [t._tb_encoder.ldpc_encoder._bg for t in given]
+        grants = [(c, graph) for own, graph in zip(groups, graphs, strict=True) for c in own]
+        hoppings = _hoppings(transform_precoding, hopping, len(grants))
+        if dft_size is not None:
+            waveforms = {Waveform.of_standard(c.carrier, dft_size, carrier_hz) for c, _ in grants}
+        elif carrier_hz is None and not any(hoppings):
+            waveforms = {Waveform.of_sionna(t.resource_grid) for t in given}
+        else:
             raise ValueError(
                 "carrier_hz and transform_precoding belong to the standard's waveform. "
                 "Pass dft_size too: the sample rate over the subcarrier spacing."
             )
-        hoppings = [hopping if flag else None for flag in flags * (len(given) // len(flags))]
-        self._schedule = Schedule(
-            given, dft_size, carrier_hz, hoppings, iterations, final_iterations
-        )
-        self._arguments = self._schedule.arguments()
-        checks.check_count("-l_min", -l_min if isinstance(l_min, int) else l_min, least=0)
-        l_max = l_min + self._arguments["prefix"] if l_max is None else l_max
-        checks.check_count("l_max", l_max, l_min)
-        self._delays = 0, l_max - l_min
+        waveform, *others = waveforms
+        if others:
+            raise ValueError(
+                "transmitters differ in their symbols, subcarriers or prefix. Give them the same "
+                "carrier and, without dft_size, the same bandwidth part and symbol allocation."
+            )
+        users = [
+            User(config, waveform, own, None if own else graph)
+            for (config, graph), own in zip(grants, hoppings, strict=True)
+        ]
+        self._schedule = Schedule(waveform, users, iterations, final_iterations)
+        self._arguments, self._counts = self._schedule.arguments(), list(map(len, groups))
+        self._skipped, self._delays = _window(l_min, l_max, self._arguments["prefix"])
+        if every is not None:
+            checks.check_count("every", every)
         self.estimator = estimator if isinstance(estimator, nn.Module) else load(estimator)
         self.every, self.return_tb_crc_status = every, return_tb_crc_status
 
@@ -104,14 +119,25 @@ class PUSCHReceiver(nn.Module):
                 f"y has shape {tuple(y.shape)}, but needs [batch, 1 receiver, antennas, {length} "
                 "or more samples]. Pass the time signal, from output_domain='time'."
             )
+        spare = y.shape[-1] - length
+        if spare >= length // len(self._schedule.waveform.prefixes):
+            warnings.warn(
+                f"y has {spare} samples more than a slot's {length}, and they are not received. "
+                "Put several slots on the batch axis, or give the stream to the estimate command.",
+                stacklevel=2,
+            )
         if no is not None:
             no = checks.numeric("no", no)
             no = no.reshape(len(no), -1) if no.ndim else no
+        # A channel that the caller gives counts its delays from l_min.
+        told = known.keys() & {"delays", "taps", "response", "response_by_symbol"}
+        skipped = 0 if told else min(self._skipped, spare)
+        delays = tuple(delay - skipped for delay in self._delays)
         return Slot(
-            samples=y[:, 0, :, self._schedule.windows].permute(0, 2, 3, 1),
+            samples=y[:, 0, :, self._schedule.windows + skipped].permute(0, 2, 3, 1),
             adc_levels=adc_levels,
             noise_power=no,
-            **{**self._arguments, "delays": self._delays, **known},
+            **{**self._arguments, "delays": delays, **known},
         )
 
     def forward(
@@ -119,9 +145,42 @@ class PUSCHReceiver(nn.Module):
     ) -> Any:
         """The blocks [B, transmitters, size] and their CRC [B, transmitters]; lists for a list.
 
+        y is [B, 1, N, time], and begins with the slot that the configs' `slot_number` names.
         `adc_levels` are the ADC's outputs per real dimension in the units of y: [Q], or [B, N, Q].
         """
         slot = self.slot(y, no, adc_levels=adc_levels, **known)
         _, decoded = self._schedule.receive(self.estimator, slot, self.every)
-        blocks, crc = map(list, zip(*decoded, strict=True)) if self._several else decoded[0]
+        users = iter(decoded)
+        joined = [_joined(list(islice(users, count))) for count in self._counts]
+        blocks, crc = map(list, zip(*joined, strict=True)) if self._several else joined[0]
         return (blocks, crc) if self.return_tb_crc_status else blocks
+
+
+def _joined(decoded: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Shorter blocks end in zeros."""
+    blocks = pad_sequence([block.T for block, _ in decoded]).permute(2, 1, 0)
+    return blocks, torch.stack([crc for _, crc in decoded], 1)
+
+
+def _hoppings(transform_precoding: Any, hopping: str, users: int) -> list[str | None]:
+    flags = checks.numeric("transform_precoding", transform_precoding).flatten().tolist()
+    if len(flags) not in (1, users) or hopping not in HOPPING:
+        raise ValueError(
+            f"Pass one transform_precoding flag or {users}, and a hopping from "
+            f"{', '.join(HOPPING)}. They are {transform_precoding!r:.40} and {hopping!r}."
+        )
+    return [hopping if flag else None for flag in flags * (users // len(flags))]
+
+
+def _window(l_min: int, l_max: int | None, prefix: int) -> tuple[int, tuple[int, int]]:
+    """How many samples late the DFT windows open, and the delays as they count from `l_min`.
+
+    Where the lags outlast the prefix, it covers those around 0, which hold most of the power.
+    """
+    checks.check_count("l_min", l_min, -(1 << 20), 0)
+    early = max(-int(l_min) - prefix // 2, 0)
+    if l_max is None:
+        return early, (early, early + prefix)
+    checks.check_count("l_max", l_max, l_min)
+    span = int(l_max) - int(l_min)
+    return min(early, max(span - prefix, 0)), (0, span)

@@ -7,40 +7,29 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.unrolled import Unrolled
-from unfolded_admm.nr.users import Users
+from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
+from unfolded_admm.phy import checks
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 
 class Schedule:
-    """`PUSCHReceiver` describes the arguments. Each transmitter has one of `hoppings`."""
+    """The decoder runs `iterations` at a time between the layers, and then `final_iterations`."""
 
     def __init__(
         self,
-        transmitters: Sequence[Any],
-        dft_size: int | None,
-        carrier_hz: float | None,
-        hoppings: Sequence[str | None],
+        waveform: Waveform,
+        users: Sequence[User],
         iterations: int = 8,
         final_iterations: int = 20,
     ) -> None:
-        carriers = [one._pusch_configs[0].carrier for one in transmitters]
-        if dft_size is None:
-            waveforms = {Waveform.of_sionna(one.resource_grid) for one in transmitters}
-        else:
-            waveforms = {Waveform.of_standard(one, dft_size, carrier_hz) for one in carriers}
-        if len(waveforms) > 1:
-            raise ValueError(
-                "transmitters differ in their symbols, subcarriers or prefix. Give them the same "
-                "carrier and, without dft_size, the same bandwidth part and symbol allocation."
-            )
-        self.waveform = waveforms.pop()
-        self.users = [
-            Users(one, self.waveform, hopping, iterations, final_iterations)
-            for one, hopping in zip(transmitters, hoppings, strict=True)
-        ]
-        sent = self._pilots(None).any((1, 2)) | self._data().any((1, 2))
-        self._rows = slice(int(sent.nonzero().min()), int(sent.nonzero().max()) + 1)
+        checks.check_count("iterations", iterations)
+        checks.check_count("final_iterations", final_iterations)
+        self.waveform, self.users = waveform, users
+        self._iterations, self._final_iterations = iterations, final_iterations
+        self._data = torch.cat([user.data for user in users], -1)
+        sent = (self._pilots(None).any((1, 2)) | self._data.any((1, 2))).nonzero()
+        self._rows = slice(int(sent.min()), int(sent.max()) + 1)
 
     @property
     def windows(self) -> Tensor:
@@ -50,12 +39,12 @@ class Schedule:
     def arguments(self, slot_number: int | None = None) -> dict[str, Any]:
         """Those of `Slot`, from the first allocated symbol to the last."""
         rotations, starts = self.waveform.rotations, self.waveform.starts[self._rows]
-        layers = [u for u in self.users for _ in range(u.streams)]
+        layers = [user for user in self.users for _ in range(user.grant.layers)]
         return {
             "pilots": self._pilots(slot_number)[self._rows],
-            "data": self._data()[self._rows],
-            "constellation": [f"{2**u.bits}qam" for u in layers],
-            "dft_spread": [u.dft_spread for u in layers],
+            "data": self._data[self._rows],
+            "constellation": [f"{2**user.grant.order}qam" for user in layers],
+            "dft_spread": [user.dft_spread for user in layers],
             "prefix": min(self.waveform.prefixes),
             "starts": starts - starts[0],
         } | ({} if rotations is None else {"rotations": rotations[self._rows]})
@@ -63,21 +52,22 @@ class Schedule:
     def receive(
         self, estimator: Callable[..., Any], slot: Slot, every: int | None = 4
     ) -> tuple[SlotEstimate, list[tuple[Tensor, Tensor]]]:
-        """The estimate, and each transmitter's blocks and CRCs. The slot has one batch axis."""
+        """The estimate, and what `decode` makes of it. The slot has one batch axis."""
         loop = every is not None and isinstance(estimator, Unrolled)
         estimate = estimator(slot, **{"decoder": self.extrinsic, "every": every} if loop else {})
-        return estimate, [u.decode(own, self._rows) for u, own in self._split(estimate.llr)]
+        return estimate, self.decode(estimate.llr)
+
+    def decode(self, llr: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each user's blocks [B, size] and whether their CRC passed [B]."""
+        return [u.decode(own, self._rows, self._final_iterations) for u, own in self._split(llr)]
 
     def extrinsic(self, llr: Tensor) -> Tensor:
-        return torch.cat([u.extrinsic(own, self._rows) for u, own in self._split(llr)], -2)
+        parts = [u.extrinsic(own, self._rows, self._iterations) for u, own in self._split(llr)]
+        return torch.cat(parts, -2)
 
     def _pilots(self, slot_number: int | None) -> Tensor:
-        numbers = (u.configs[0].carrier.slot_number for u in self.users)
-        numbers = (own if slot_number is None else slot_number for own in numbers)
-        return torch.cat([u.pilots(n) for u, n in zip(self.users, numbers, strict=True)], -1)
+        return torch.cat([user.pilots(slot_number) for user in self.users], -1)
 
-    def _data(self) -> Tensor:
-        return torch.cat([u.data for u in self.users], -1)
-
-    def _split(self, llr: Tensor) -> list[tuple[Users, Tensor]]:
-        return list(zip(self.users, llr.split([u.streams for u in self.users], -2), strict=True))
+    def _split(self, llr: Tensor) -> list[tuple[User, Tensor]]:
+        parts = llr.split([user.grant.layers for user in self.users], -2)
+        return list(zip(self.users, parts, strict=True))

@@ -83,12 +83,13 @@ class Waveform:
         return lowest
 
     def placed(self, values: Tensor, config: Any) -> Tensor:
-        """An allocation [symbols, subcarriers, K] on the slot's grid [S, M, K], with DC first."""
+        """From a whole slot's [symbols, allocated subcarriers, K] to [S, M, K], with DC first."""
+        first, count = config.symbol_allocation
+        values = values[first : first + count]
         if self.first_prb is None:
             return torch.fft.ifftshift(values, 1)
         below = _SUBCARRIERS_PER_PRB * (self.lowest_prb(config) - self.first_prb)
         bins = below + torch.arange(values.shape[1]) - _SUBCARRIERS_PER_PRB * self.prbs // 2
-        first = config.symbol_allocation[0]
         grid = values.new_zeros(len(self.prefixes), self.size, values.shape[-1])
-        grid[first : first + len(values), bins] = values
+        grid[first : first + count, bins] = values
         return grid

@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 from statistics import mode
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from unfolded_admm.phy.quantisers import midpoints
 
 
 def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or not least <= cast(int, value) <= most:
         span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} is {value!r}. Use a whole number {span}.")
 
@@ -22,7 +23,7 @@ def check_number(name: str, value: object, sign: str = "") -> None:
     """`sign` is "", "positive" or "non-negative"."""
     if (
         isinstance(value, bool)
-        or not isinstance(value, int | float)
+        or not isinstance(value, int | float | np.integer | np.floating)
         or not math.isfinite(value)
         or (sign and value < 0)
         or (sign == "positive" and value == 0)
@@ -43,7 +44,7 @@ def check_decibels(name: str, value: Any) -> None:
 
 
 def check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool):
+    if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} is {value!r}. Use true or false.")
 
 

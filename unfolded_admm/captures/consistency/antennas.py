@@ -142,7 +142,7 @@ def _dc(share: Tensor) -> list[str]:
     if not (large := share > _LEAST_DC).any():
         return []
     return [
-        f"There is a DC offset at {_named(large)}, of up to {10 * share.max().log10():.0f} dB of "
-        "the power. It wastes the ADC's range, so calibrate the radio. A Slot allows for it; for "
+        f"There is a DC offset at {_named(large)}, of up to {share.max():.0%} of the power. It "
+        "wastes the ADC's range, so calibrate the radio. Slots and streams allow for it; for "
         "an Observation, subtract it from samples, adc_levels and adc_thresholds."
     ]

@@ -81,7 +81,7 @@ def warn_if_outside(trained_on: Coverage, link: Link | Slot) -> None:
     if faults:
         warnings.warn(
             f"This {kind} is outside what the model was trained for: {'; '.join(faults)}. "
-            'The estimate may be poorer. Compare with load("ep"), or fine-tune the model.',
+            'The estimate may be poorer. Compare with the estimator "ep", or fine-tune the model.',
             OutsideTrainingWarning,
             stacklevel=2,
         )

@@ -28,14 +28,16 @@ def delay_profile(y: Tensor, pilots: Tensor, offset: Tensor) -> Tensor:
     size = y.shape[-2]
     ramp = phasor(-2 * math.pi / size * offset[:, None] * torch.arange(size).to(offset))
     r = torch.fft.fft(y.mT * ramp[:, None, None])
-    total, terms = torch.zeros_like(ramp.real), torch.zeros_like(ramp.real)
-    for own in pilots.unbind(-1):
-        products = r * own.conj()[:, :, None]
-        energy = ofdm.energy(products)[..., None]
-        correlation = torch.fft.ifft(products, norm="forward")
-        total = total + (ofdm.power(correlation) / (energy + 1e-30)).sum((1, 2))
-        terms = terms + (energy > 0).sum((1, 2))
-    return total / (terms + 1e-9)
+    # All users' pilot bins set the scale, or a silent user would match another's leakage.
+    shapes = torch.nn.functional.normalize(pilots, dim=-2)
+    sounding = (shapes != 0).any(-2).sum(-1)
+    usual = ofdm.power(shapes).sum(-1) / sounding.clamp_min(1)[..., None]
+    energy = (ofdm.power(r) * usual[:, :, None]).sum(-1, keepdim=True)
+    correlations = (
+        torch.fft.ifft(r * own.conj()[:, :, None], norm="forward") for own in shapes.unbind(-1)
+    )
+    total = sum((ofdm.power(one) / (energy + 1e-30)).sum((1, 2)) for one in correlations)
+    return total / ((sounding[..., None, None] * (energy > 0)).sum((1, 2)) + 1e-9)
 
 
 def strength(profile: Tensor) -> Tensor:
@@ -52,7 +54,9 @@ def best_offset(
 
     def best_of(offsets: Tensor) -> tuple[Tensor, Tensor]:
         profiles = torch.stack([delay_profile(y, pilots, one)[:, delays] for one in offsets])
-        place = strength(profiles).argmax(0, keepdim=True)
+        # One DMRS port's pilots are another's, a subcarrier further. The smaller offset wins a tie.
+        prior = 1 - 0.002 * (offsets - centre).abs()
+        place = (strength(profiles) * prior).argmax(0, keepdim=True)
         return offsets.gather(0, place)[0], profiles.mean(-1).gather(0, place)[0]
 
     coarse = centre + torch.arange(-widest, widest + _COARSE / 2, _COARSE).to(y.real)
