@@ -3,6 +3,9 @@
 import argparse
 import contextlib
 import io
+import json
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -132,18 +135,40 @@ def oscillators(split, streams):
         )
 
 
+def length(split, streams):
+    """The command's time and peak memory on a SigMF stream, and on one ten times as long."""
+    frame = frame_of("preamble", 14)
+    y = draw(Stream.of(split, 0).rng, frame, streams, 15, gap=100_000)[0].astype(np.complex64)
+    meta = {"global": {"core:datatype": "cf32_le", "core:num_channels": ANTENNAS}}
+    script = (
+        "import resource, sys, time; from unfolded_admm.commands.estimate import main; "
+        "start = time.perf_counter(); main(sys.argv[1:]); "
+        "peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10; "
+        "print(f'{time.perf_counter() - start:.1f} s, {peak} MiB')"
+    )
+    line = [sys.executable, "-c", script, "a.sigmf-meta", "--frame=f.npz", "-o=o.npz", "--force"]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "f.npz"), **frame)
+        Path(folder, "a.sigmf-meta").write_text(json.dumps(meta))
+        for repeats in 1, 10:
+            with Path(folder, "a.sigmf-data").open("wb") as file:
+                file.writelines([y.tobytes()] * repeats)
+            done = subprocess.run(line, cwd=folder, capture_output=True, text=True, check=True)
+            print(f"{repeats * len(y):,} samples: {done.stdout.splitlines()[-1]}")
+
+
 def _normal(rng, *shape):
     return rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["search", "oscillators"])
+    parser.add_argument("part", choices=["search", "oscillators", "length"])
     parser.add_argument("--streams", type=int, default=4)
     parser.add_argument("--split", default="test", choices=["test", "validation"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    {"search": search, "oscillators": oscillators}[arguments.part](
+    {"search": search, "oscillators": oscillators, "length": length}[arguments.part](
         arguments.split, arguments.streams
     )
 

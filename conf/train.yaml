@@ -42,7 +42,7 @@ hydra:
   help:
     app_name: unfolded-admm train
   run:
-    dir: ${output_dir}
+    dir: ${expanduser:${output_dir}}
   sweep:
-    dir: ${output_dir}
+    dir: ${expanduser:${output_dir}}
   output_subdir: null        # training writes config.yaml itself, and never over an earlier run's

@@ -4,6 +4,7 @@ import os
 import re
 
 _PATH_KEYS = ("output_dir", "checkpoint", "init", "channel.path", "study.estimators.directory")
+_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _PLAIN_TEXT = re.compile(r"[a-z_/.][\w/.-]*|", re.ASCII | re.IGNORECASE)
 
 
@@ -14,6 +15,18 @@ def path_override(key: str, path: object) -> str:
         return f"{key}={text}"
     escaped = re.sub(r'(\\*)("|\$\{|$)', lambda m: 2 * m[1] + "\\" * bool(m[2]) + m[2], text)
     return f'{key}="{escaped}"'
+
+
+def with_home_in_flags(arguments: list[str]) -> list[str]:
+    """Hydra leaves the ~ in the value of --config-dir or --config-path as it is."""
+    expanded = []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        flag, equals, value = argument.partition("=")
+        if equals and flag in _FOLDER_FLAGS:
+            expanded.append(f"{flag}={os.path.expanduser(value)}")
+        else:
+            expanded.append(os.path.expanduser(argument) if before in _FOLDER_FLAGS else argument)
+    return expanded
 
 
 def with_paths_quoted(arguments: list[str]) -> list[str]:

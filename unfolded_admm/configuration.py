@@ -13,7 +13,7 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_admm.command_line import with_paths_quoted
+from unfolded_admm.command_line import with_home_in_flags, with_paths_quoted
 from unfolded_admm.config_loading.flags import config_dir_in, lazy_help_allowed
 from unfolded_admm.config_loading.search_path import (
     tolerant_search_path,
@@ -25,6 +25,7 @@ from unfolded_admm.storage.loading import import_modules
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside the package; a checkout has it at the top.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+OmegaConf.register_new_resolver("expanduser", lambda p: os.path.expanduser(str(p)), replace=True)
 
 
 def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | None = None) -> None:
@@ -53,10 +54,15 @@ def plain_errors() -> Iterator[None]:
     """End with one line and exit code 2 on bad input. HYDRA_FULL_ERROR=1 keeps the traceback."""
     try:
         yield
-    except (ValueError, OSError, OmegaConfBaseException) as error:
+    except (ValueError, OSError, OmegaConfBaseException, MemoryError, RuntimeError) as error:
+        text = str(error)
+        if isinstance(error, MemoryError) or "can't allocate memory" in text:
+            text = "The memory ran out. Use smaller sizes or batches, or allow the job more memory."
+        elif isinstance(error, RuntimeError):
+            raise
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print("error:", *str(error).split(), file=sys.stderr)
+        print("error:", *text.split(), file=sys.stderr)
         raise SystemExit(2) from None
 
 
@@ -67,7 +73,7 @@ def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
 
 
 def _for_hydra(arguments: Iterable[str]) -> list[str]:
-    return with_search_path_redirected(with_paths_quoted(list(arguments)))
+    return with_search_path_redirected(with_paths_quoted(with_home_in_flags(list(arguments))))
 
 
 def instantiate(node: Any, **overrides: Any) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfolded_admm.captures.correlation import Correlator, Match
-from unfolded_admm.captures.streams import Recording
+from unfolded_admm.captures.recording import Recording
 from unfolded_admm.captures.whitening import whitened
 from unfolded_admm.estimators.link import matching
 from unfolded_admm.phy.frame import Frame

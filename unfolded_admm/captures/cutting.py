@@ -11,8 +11,10 @@ from unfolded_admm.captures.bursts import WIDEST, find_bursts
 from unfolded_admm.captures.correlation import Match
 from unfolded_admm.captures.frames import read_description
 from unfolded_admm.captures.options import CaptureOptions
+from unfolded_admm.captures.reading import check_sizes
+from unfolded_admm.captures.recording import Recording
 from unfolded_admm.captures.slots import OF_FRAME, OF_RECEIVER, ignored, slot_of, tidied
-from unfolded_admm.captures.streams import Recording, open_recording
+from unfolded_admm.captures.streams import open_recording
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.arrays.reading import read_arrays
@@ -39,14 +41,21 @@ class Bursts:
         else:
             values = read_description(description)
         schedule, numbers = (values.pop(key, None) for key in ("schedule", "slot_numbers"))
-        values.pop("sample_rate_hz", None)
         recording = open_recording(path, options)
+        _check_rate(recording.sample_rate_hz, values.pop("sample_rate_hz", None))
         arguments = tidied(values | recording.known, options)
         if schedule is None:
             if arguments["pilots"].ndim > 3:
                 raise ValueError("pilots has batch axes, but bursts share them. Save [S, M, K].")
             arguments["pilots"] = arguments["pilots"][None]
+        check_sizes(arguments["data"].shape[1], recording.antennas, arguments["pilots"].shape[-1])
         blank = _blank_slot(arguments)
+        length = int(blank.frame.starts[-1] - blank.frame.starts[0]) + len(blank.frame.used)
+        if length > recording.length:
+            raise ValueError(
+                f"No burst was found: the frame takes {length:,} samples, but {path} has only "
+                f"{recording.length:,}. Check the frame's sizes, or record for longer."
+            )
 
         def adc(y: np.ndarray) -> np.ndarray:
             bits = options.adc_bits
@@ -74,13 +83,27 @@ class Bursts:
         start, offset, variant = self.found[index[0]]
         firsts = (self.frame.starts - self.frame.starts[0]).numpy()
         windows = firsts[:, None] + np.arange(self.frame.data.shape[1])
-        y = self.recording.read(start, start + windows[-1, -1] + 1)[windows]
+        stop = start + int(windows[-1, -1]) + 1
+        if inside := [place for place in self.recording.breaks if start < place < stop]:
+            raise ValueError(
+                f"The metadata declares a gap at sample {inside[0]}: samples were lost there, or "
+                "the radio was retuned."
+            )
+        y = self.recording.read(start, stop)[windows]
         if len(broken := windows[~np.isfinite(y).all(-1)]):
             raise ValueError(f"The stream holds NaN or infinity at sample {start + broken[0]}.")
         own = {"pilots": self.arguments["pilots"][variant]}
         if abs(offset - np.sum(self.arguments.get("frequency_offset", 0))) > _FOUND_BY_THE_SLOT:
             own["frequency_offset"] = offset
         return slot_of(y, self.arguments | own, self.adc_bits)
+
+
+def _check_rate(recorded: float | None, described: float | None) -> None:
+    if recorded and described and abs(recorded / described - 1) > 1e-4:
+        raise ValueError(
+            f"The recording's sample rate is {recorded:,.0f} Hz, but the frame's sample_rate_hz is "
+            f"{described:,.0f}. Correct the frame, or resample the recording."
+        )
 
 
 def _blank_slot(arguments: dict[str, Any]) -> Slot:

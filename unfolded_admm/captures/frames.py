@@ -24,10 +24,16 @@ def read_description(path: Path) -> dict[str, Any]:
     """The arguments of `Slot`, and perhaps `sample_rate_hz` and what `pusch.described` adds."""
     try:
         return _arguments(yaml.load(path.read_bytes(), _TextLoader))
-    except yaml.reader.ReaderError:
+    except yaml.reader.ReaderError as error:
+        if error.encoding == "unicode":
+            raise FileError(
+                f"{path} has the control character {error.character:#04x} at position "
+                f"{error.position}. Remove it, or save the file as UTF-8."
+            ) from None
         raise FileError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (yaml.YAMLError, RecursionError) as error:
-        raise FileError(f"{path} is not valid YAML; indent with spaces. {error}") from None
+        cure = "indent with spaces" if "'\\t'" in str(error) else "correct it at this place"
+        raise FileError(f"{path} is not valid YAML; {cure}. {error}") from None
     except ValueError as error:
         raise FileError(f"{path}: {error}") from None
 

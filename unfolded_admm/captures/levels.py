@@ -1,5 +1,6 @@
 """ADC levels where a capture omits them, samples that number them, and a simulated ADC."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -32,6 +33,21 @@ def infer_levels(samples: np.ndarray) -> np.ndarray:
         f"adc_levels is missing, and the {count} distinct values in samples are not the full set "
         "of an ADC. Save adc_levels too, in the units of samples."
     )
+
+
+def centred(samples: np.ndarray) -> np.ndarray:
+    """Whole-number codes whose mean shows that they count from the middle of a cell, moved there.
+
+    A truncating ADC's two's complement has its zero at -0.5, and offset binary at mid-scale.
+    """
+    mean, low, high = samples.mean(dtype=complex), math.inf, -math.inf
+    for parts in _parts(samples):
+        if not np.isfinite(parts).all() or (parts % 1).any():
+            return samples
+        low, high = min(low, parts.min()), max(high, parts.max())
+    zero = high / 2 if low == 0 and int(high + 1).bit_count() == 1 else -0.5
+    miss = max(abs(mean.real - zero), abs(mean.imag - zero))
+    return samples - zero * (1 + 1j) if miss < max(0.25, 0.1 * zero) else samples
 
 
 def uniform_levels(samples: np.ndarray) -> np.ndarray | None:

@@ -17,3 +17,4 @@ class CaptureOptions:
     ignore: tuple[str, ...] = ()
     adc_bits: int | None = None
     variable: str | None = None
+    datatype: str | None = None

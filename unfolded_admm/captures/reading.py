@@ -51,6 +51,7 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
             )
         readings = levels.readings(samples, arrays["adc_levels"].real)
     else:
+        samples = samples if "adc_thresholds" in arrays else levels.centred(samples)
         levels.check_shared_by_antennas(samples)
         arrays["adc_levels"] = levels.infer_levels(samples)
 

@@ -99,6 +99,8 @@ def slot_of(y: np.ndarray, arguments: dict[str, Any], adc_bits: int | None) -> S
             a[name] = a[name].ravel() if 1 in a[name].shape else a[name]
     if np.ndim(a.get("frequency_offset", 0)) > y.ndim - 3:
         a["frequency_offset"] = a["frequency_offset"].squeeze()
+    if not a.keys() & {"adc_levels", "adc_thresholds"}:
+        y = levels.centred(y)
     each = np.moveaxis(y, -1, -3)  # the antennas as a batch axis, since each has its own ADCs
     if adc_bits is None and "adc_levels" not in a:
         try:

@@ -4,7 +4,6 @@ import argparse
 import math
 from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +17,9 @@ from unfolded_admm.captures.cutting import Bursts
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.captures.reading import read_capture
 from unfolded_admm.captures.slots import SavedSlots, holds_slots
-from unfolded_admm.captures.streams import is_sigmf
+from unfolded_admm.captures.streams import datatype_of, is_stream
 from unfolded_admm.commands.receive import receive
-from unfolded_admm.commands.shell import add_output_flags, terminal_manners, warn
+from unfolded_admm.commands.shell import add_output_flags, terminal_manners, user_path, warn
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.quantisers import MAX_BITS
@@ -41,7 +40,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
     path, plot = arguments.capture, arguments.plot
     with terminal_manners():
-        inputs = [path, Path(arguments.estimator), arguments.frame or path]
+        inputs = [path, user_path(arguments.estimator), arguments.frame or path]
         check_output(arguments.output, arguments.force, inputs)
         if plot:
             check_output(plot, arguments.force, inputs, (".png", ".pdf", ".svg"))
@@ -52,7 +51,7 @@ def main(argv: list[str] | None = None) -> None:
         options = CaptureOptions(
             **{f.name: getattr(arguments, f.name) for f in fields(CaptureOptions)}
         )
-        if not arguments.frame and (is_sigmf(path) or options.variable):
+        if not arguments.frame and is_stream(path, options):
             raise ValueError(f"{path} is a stream. Describe its bursts with --frame FILE.")
         on_slots = arguments.frame or holds_slots(path, options.struct)
         outcome = (_on_slots if on_slots else _on_observations)(arguments, options, estimator)
@@ -70,6 +69,8 @@ def main(argv: list[str] | None = None) -> None:
 
 def _on_slots(arguments: argparse.Namespace, options: CaptureOptions, estimator: Any) -> _Outcome:
     unused = [*_ONLY_FOR_OBSERVATIONS, *["cyclic_prefix"] * bool(arguments.frame)]
+    if datatype_of(arguments.capture, options):
+        unused.remove("antennas")
     if given := [name for name in unused if getattr(options, name) is not None]:
         raise ValueError(
             f"--{given[0].replace('_', '-')} does not apply to slots or streams, whose axes and "
@@ -174,11 +175,11 @@ def _parser() -> argparse.ArgumentParser:
         epilog="unfolded-admm simulate writes a sample capture.",
         allow_abbrev=False,
     )
-    parser.add_argument("capture", type=Path, help="an .npz, a .mat of version 5 to 7.3, or SigMF")
+    parser.add_argument("capture", type=user_path, help="an .npz or .mat file, SigMF, or bare IQ")
     add_output_flags(parser)
     add = parser.add_argument
     add("--estimator", default="unfolded", metavar="NAME_OR_PATH", help="default: unfolded")
-    add("--frame", type=Path, metavar="FILE", help="describes the bursts to find in a stream")
+    add("--frame", type=user_path, metavar="FILE", help="describes the bursts to find in a stream")
     add(
         "--adc-bits",
         type=int,
@@ -188,7 +189,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--plot",
-        type=Path,
+        type=user_path,
         metavar="FIGURE",
         help="draw constellations, channels and interference into a .png",
     )
@@ -222,6 +223,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--users", type=int, metavar="K", help="the number of users")
     add("--constellation", metavar="NAME", help="in place of the file's")
     add("--variable", metavar="NAME", help="the array that holds a stream")
+    add(
+        "--datatype", metavar="TYPE", help="of a bare IQ file, such as cf32_le, ci16_le, ci8 or cu8"
+    )
     add("--struct", metavar="NAME", help="the struct that holds the variables")
     add(
         "--ignore",

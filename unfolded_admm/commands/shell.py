@@ -1,6 +1,7 @@
 """What `estimate` and `simulate` share: the output flags and their manners in a terminal."""
 
 import argparse
+import os
 import signal
 import sys
 import threading
@@ -15,8 +16,15 @@ from tqdm import tqdm
 from unfolded_admm.configuration import plain_errors
 
 
+def user_path(text: str) -> Path:
+    """No shell expands the ~ in --output=~/file."""
+    return Path(os.path.expanduser(text))
+
+
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, help="an .npz or .mat file")
+    parser.add_argument(
+        "-o", "--output", type=user_path, required=True, help="an .npz or .mat file"
+    )
     parser.add_argument("--mat-version", choices=["5", "7.3"], help="of a .mat output")
     parser.add_argument("--force", action="store_true", help="replace an existing output")
 

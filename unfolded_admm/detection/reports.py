@@ -12,7 +12,7 @@ from unfolded_admm.detection.refit import ChannelRefit, SymbolPosterior
 from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.spreading import Spreading
-from unfolded_admm.phy.checks import check_count
+from unfolded_admm.phy.checks import check_count, without_autocast
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
@@ -23,6 +23,7 @@ _PASSES_A_ROUND = 3  # of expectation propagation
 _FAINT = 0.25  # interference below this share of the noise needs no further round
 
 
+@without_autocast()
 def detect(
     reports: Iterable[Report | None],
     prior: Values | None = None,

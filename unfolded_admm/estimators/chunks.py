@@ -14,6 +14,7 @@ from unfolded_admm.estimators.ops import REFERENCE
 from unfolded_admm.estimators.problem import Observations, Problem, Result
 from unfolded_admm.estimators.registry import Estimator
 from unfolded_admm.estimators.slots import Slots
+from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 from unfolded_admm.phy.slot import Slot
 
@@ -35,12 +36,15 @@ class Chunks:
         check_input(given)
         self._ops, self._dtype = model.operations(given), given.samples.dtype
         self.batch: Observations | Slots
+        self._empty = None if given.samples.numel() else given.batch_shape
         if isinstance(given, Slot):
+            given = given if self._empty is None else given._stand_in()
             self.batch = Slots(given, self._ops, model.channel_estimator, apart)
         else:
             self.batch = Observations(given, self._ops, apart)
         self.ours = model.runs_only_our_code()
 
+    @without_autocast()
     def each(
         self, job: Callable[[Problem], Part], trust_channel: bool = False, threads: bool = True
     ) -> list[Part]:
@@ -63,7 +67,7 @@ class Chunks:
         """`solve` returns the problem too, since a decoder may have changed its prior."""
         parts = self.each(lambda p: self.batch.read_out(*solve(p)), trust_channel, threads)
         if not parts:
-            raise ValueError("The batch is empty. Pass at least one slot or symbol.")
+            raise ValueError("The batch is empty. Pass at least one symbol.")
         fields: dict[str, Any] = {name: self.joined([p[name] for p in parts]) for name in parts[0]}
         if "evidence" in fields:
             fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))
@@ -72,6 +76,8 @@ class Chunks:
     def joined(self, pieces: list[Tensor]) -> Tensor:
         """The chunks' results as an ordinary tensor, with the input's batch axes and precision."""
         whole = self.batch.join(pieces)
+        if self._empty is not None:
+            whole = whole.expand(*self._empty, *whole.shape)
         dtype = self._dtype if whole.is_complex() else self._dtype.to_real()
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
 

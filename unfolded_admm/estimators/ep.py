@@ -1,6 +1,7 @@
 """The Bayesian peer."""
 
 from collections.abc import Mapping
+from numbers import Real
 
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.link.estimate import LinkValues
@@ -52,7 +53,7 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         self.use_channel(channel)
         dampings = {"signal_damping": signal_damping, "symbol_damping": symbol_damping}
         for name, value in dampings.items():
-            if not isinstance(value, int | float) or not 0 < value < 1:
+            if not isinstance(value, Real) or not 0 < value < 1:
                 raise ValueError(f"{name} is {value!r}. Use a number between 0 and 1.")
         for name, value in (on_slots or {}).items():
             if name not in ON_SLOTS:

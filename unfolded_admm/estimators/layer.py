@@ -168,8 +168,9 @@ class MessagePassing(Unrolled):
         """The guard's next δ, shaped like `s.distortion`."""
         factor, least = p.ops.narrowing(s.surprise), _least_distortion(p)
         belief = self.symbol_moments(p, p.ops.to_points(s.to_symbols, s.distortion, factor))
+        margins = self.channel_estimator.margins or distortion.MARGINS
         return p.ops.learn_distortion(
-            s.distortion, s.to_symbols, belief, s.channel.data, factor, least
+            s.distortion, s.to_symbols, belief, s.channel.data, factor, least, margins
         )
 
     def linear_block(

@@ -28,7 +28,7 @@ def write_results(path: str | os.PathLike[str], rows: Sequence[Row]) -> None:
 
 def read_results(path: str | os.PathLike[str]) -> list[Row]:
     """The rows of a `results.csv`. Numbers come as numbers, and empty cells as None."""
-    with open(path, newline="", encoding="utf-8-sig") as file:
+    with open(os.path.expanduser(path), newline="", encoding="utf-8-sig") as file:
         rows = [{c: _value(c, text) for c, text in row.items()} for row in csv.DictReader(file)]
     versions = [row.pop("format_version", None) for row in rows]
     if not rows or not all(isinstance(version, int) for version in versions):

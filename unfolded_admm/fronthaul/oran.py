@@ -19,7 +19,7 @@ _WIDTH = 16  # of the integers that are compressed
 
 def compress(iq: Values, bits: int = 9) -> bytes:
     """The PRBs of `iq`, complex [..., 12 x PRBs], whose parts are 16-bit integers."""
-    checks.check_count("bits", bits, 1, _WIDTH)
+    bits = _width(bits)
     values = checks.checked("iq", iq, "M", torch.complex128, torch.device("cpu"))
     if values.shape[-1] % BLOCK:
         raise ValueError(
@@ -37,7 +37,7 @@ def compress(iq: Values, bits: int = 9) -> bytes:
 
 def decompress(payload: bytes, bits: int = 9) -> Tensor:
     """The integers, complex64 [12 x PRBs]."""
-    checks.check_count("bits", bits, 1, _WIDTH)
+    bits = _width(bits)
     if not isinstance(payload, bytes | bytearray | memoryview):
         raise PacketError(f"payload is a {type(payload).__name__}. Pass bytes.")
     payload = bytes(payload)
@@ -66,6 +66,12 @@ def split(blocks: Tensor, bits: int) -> tuple[Tensor, Tensor]:
 def joined(exponent: Tensor, mantissas: Tensor, bits: int) -> Tensor:
     """The integers, from unsigned fields. The exponent's upper four bits are reserved."""
     return (mantissas - (mantissas >> bits - 1 << bits)) * (1 << exponent % 16)
+
+
+def _width(bits: int) -> int:
+    """A section's udIqWidth has four bits, and 0 stands for 16."""
+    checks.check_count("bits", bits, 0, _WIDTH)
+    return int(bits) or _WIDTH
 
 
 def _widths(count: int, bits: int) -> Tensor:

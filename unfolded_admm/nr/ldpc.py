@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_admm.nr.decoder import LARGEST_LLR, Decoder
 from unfolded_admm.phy import checks
+from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import in_frequency_order
 from unfolded_admm.phy.observation import Values
 
@@ -81,6 +82,7 @@ class LDPC:
                 "Choose another rate, or a slot with fewer or more data symbols."
             ) from None
 
+    @without_autocast()
     def encode(self, message: Tensor) -> Tensor:
         """Bits [..., K, k] to the bits of each symbol, bool [..., S, M, K, B]."""
         return self._on_grid(self.encoder(message.float())) > 0

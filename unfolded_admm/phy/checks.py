@@ -1,6 +1,8 @@
 """Turn users' arguments into tensors, and say what is wrong with an argument."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from statistics import mode
 from typing import Any, cast
@@ -51,6 +53,16 @@ def check_flag(name: str, value: object) -> None:
 def has_values(tensor: Tensor) -> bool:
     """False while a graph is traced, as by `torch.export`. Checks of values are then left out."""
     return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Variances and checksums do not survive half precision. This is a decorator too."""
+    with ExitStack() as stack:
+        for device in "cpu", "cuda":
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
 
 
 def anywhere(condition: Tensor) -> bool:

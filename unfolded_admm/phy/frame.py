@@ -14,6 +14,7 @@ from unfolded_admm.phy.pilot_error import PilotError
 
 SUREST = 50.0  # a prior LLR; larger ones would swallow the samples' word in float32
 _MOST_UNKNOWN = 0.1  # of a user's channel power
+_MOST_UNKNOWNS = 768  # taps that are checked together; more users are checked in groups
 
 
 class PilotWarning(UserWarning):
@@ -154,7 +155,12 @@ def check_pilots(frame: Frame) -> None:
         )
     pilots = pilots * energy.clamp_min(1e-300).rsqrt()[..., None, None, :]
     taps = math.floor(frame.delays[1] - frame.delays[0]) + 1
-    error = PilotError(pilots, frame.allocation.any(0).mT, taps)
+    own = frame.allocation.any(0).mT.expand(pilots.shape[-1], -1)
+    for users in torch.arange(len(own)).split(max(_MOST_UNKNOWNS // taps, 16)):
+        _warn_of_unknown(PilotError(pilots[..., users], own[users], taps), users, frame)
+
+
+def _warn_of_unknown(error: PilotError, group: Tensor, frame: Frame) -> None:
     if error.surely_below(_MOST_UNKNOWN):
         return
     alone = error.alone()
@@ -165,10 +171,10 @@ def check_pilots(frame: Frame) -> None:
         shares, cause = error.together(), "cannot tell the users apart"
         cure = "Give each user its own sequence, bins or symbols, or narrow delays."
     worst = shares.reshape(-1, shares.shape[-1]).amax(0)
-    if users := (worst > _MOST_UNKNOWN).nonzero()[:, 0].tolist():
+    if users := group[worst.cpu() > _MOST_UNKNOWN].tolist():
         warnings.warn(
             f"pilots {cause}: without any noise, they leave up to {worst.max():.0%} of the channel "
             f"of users {users} unknown. {cure}",
             PilotWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

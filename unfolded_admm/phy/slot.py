@@ -185,6 +185,15 @@ class Slot:
         within = (whole * torch.arange(size, device=starts.device)).exp().to(self.samples)
         return (between * within)[..., None]
 
+    def _stand_in(self) -> Self:
+        """One slot of these sizes, from which an empty batch's estimate takes its shapes."""
+        batch, pilots = len(self.batch_shape), self.frame.pilots
+        schedule = replace(self.frame, pilots=pilots.new_ones(pilots.shape[-3:]))
+        result = self._mapped(lambda field: field.new_ones(field.shape[batch:]), schedule)
+        levels = result.adc_levels.cumsum(-1) - 1
+        vars(result).update(adc_levels=levels, adc_thresholds=midpoints(levels))
+        return result
+
     def with_prior(self, prior: Values | None) -> Self:
         """A copy with another `prior`."""
         result, real = copy.copy(self), self.adc_levels.dtype

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.checks import check_count, check_number
+from unfolded_admm.phy.checks import check_count, check_number, without_autocast
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.quantisers import gaussian_quantiser
@@ -66,6 +66,7 @@ class Simulator:
         if self.importance > 1:
             raise ValueError(f"importance is {self.importance}. Use an exponent from 0 to 1.")
 
+    @without_autocast()
     def draw_slots(self, drops: int, stream: Stream, bits: Tensor | None = None) -> SlotDrops:
         """For a `SlotScenario`. `bits` [B, S, M, K, bits a symbol] replace the random ones."""
         if not isinstance(self.scenario, SlotScenario):
@@ -93,6 +94,7 @@ class Simulator:
         paths = draw_paths(self.channel, self.scenario, geometry, stream)
         return paths._replace(taps=self._checked(paths.taps, len(geometry.weight)))
 
+    @without_autocast()
     def draw(self, drops: int, stream: Stream) -> Drops:
         """OFDM symbols whose receiver is told the channel."""
         scenario, geometry = self.scenario, self._geometry(drops, stream)

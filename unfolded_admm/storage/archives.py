@@ -27,7 +27,8 @@ def read_archive(path: Path) -> Any:
         with path.open("rb") as file:
             return _unpickle(_checked_copy(file, path), path)
     except OSError as error:
-        raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+        cure = "its permissions" if isinstance(error, PermissionError) else "the path and the disk"
+        raise ValueError(f"{path} cannot be read: {error.strerror}. Check {cure}.") from None
 
 
 def _checked_copy(file: BinaryIO, path: Path) -> BinaryIO:

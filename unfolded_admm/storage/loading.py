@@ -54,7 +54,11 @@ def import_modules(names: object) -> None:
         try:
             importlib.import_module(name)
         except ImportError as error:
+            itself = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(
+                f"{error.name}."
+            )
+            cure = "Name it without .py, and add its folder to PYTHONPATH."
             raise ValueError(
-                f"The module {name} cannot be imported ({error}). Name it without .py, and add its"
-                " folder to PYTHONPATH."
+                f"The module {name} cannot be imported ({error}). "
+                + (cure if itself else "It was found, but one of its own imports fails.")
             ) from None

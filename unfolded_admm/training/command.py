@@ -4,6 +4,7 @@ import re
 import shlex
 import sys
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -34,7 +35,9 @@ def _task(config: DictConfig) -> None:
         model = train(config, directory)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into the second
         kept = [text for text in overrides if not text.startswith("output_dir=")]
-        resume = _command("train", *kept, path_override("output_dir", directory))
+        resume = _command(
+            "train", *_config_flags(hydra), *kept, path_override("output_dir", directory)
+        )
         say(f"\nInterrupted. To resume, run\n  {resume}")
         raise SystemExit(130) from None
     if model is not None:
@@ -44,8 +47,20 @@ def _task(config: DictConfig) -> None:
         modules = [*config.get("imports", []), config.model._target_.rpartition(".")[0]]
         if own := [name for name in dict.fromkeys(modules) if not name.startswith("unfolded_admm")]:
             setting.append(f"imports=[{','.join(own)}]")
-        evaluate = _command("evaluate", path_override("checkpoint", model), *setting)
+        flags = _config_flags(hydra, primary=False) if setting else []
+        evaluate = _command("evaluate", *flags, path_override("checkpoint", model), *setting)
         say(f"To evaluate it, run\n  {evaluate}")
+
+
+def _config_flags(hydra: Any, primary: bool = True) -> list[str]:
+    """Those that said where the configs lie, which Hydra does not count among the overrides."""
+    paths = {s.provider: s.path for s in hydra.runtime.config_sources}
+    flags = ["--config-dir", paths["command-line"]] if "command-line" in paths else []
+    if primary and Path(paths["main"]) != configuration.CONF_DIR:
+        flags += ["--config-path", paths["main"]]
+    if primary and hydra.job.config_name != "train":
+        flags += ["--config-name", hydra.job.config_name]
+    return flags + [text for text in hydra.overrides.hydra if "hydra.searchpath" in text]
 
 
 def _command(name: str, *arguments: str) -> str:

@@ -7,6 +7,8 @@ At δ = 0 the constellation is trusted. From δ = 1 on the prior is Gaussian, wh
 Compressed Sensing Without Priors: Parametric SURE Approximate Message Passing".
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,10 +18,18 @@ from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.phy.ofdm import power
 
 USUAL_EXCESS = 0.2  # of the normalised innovation over 1, on a right model
-# From the validation links of `benchmarks/mismatch.py`.
-MARGIN = 0.2  # of |g|²
-LEAST_MARGIN = 0.1  # of the linear estimate's error; at low SNR, δ would wander without it
 LARGEST_UNIT = 0.2  # of a step
+
+
+class Margins(NamedTuple):
+    """Of the test in `learn`, from the validation links of `benchmarks/mismatch.py`."""
+
+    of_gap: float = 0.1  # times |g|²
+    of_risk: float = 0.05  # times the linear estimate's error; at low SNR, δ would wander without
+    outliers: float = 0.6  # times |g|², in each subcarrier's weight
+
+
+MARGINS = Margins()
 
 
 def narrowing(innovation: Tensor) -> Tensor:
@@ -55,6 +65,7 @@ def learn(
     data: Value,
     factor: Value = 1.0,
     least: Value = 0.0,
+    margins: Margins = MARGINS,
 ) -> Tensor:
     """A step of δ, from the extrinsic `message` = (r, v) about x and the posterior `belief` of a.
 
@@ -66,6 +77,8 @@ def learn(
     It is 0 on average where the prior is right, and positive where x̂ goes too far. δ moves by
     the part of it that exceeds `threshold`, which fades as δ outgrows v. The mean is over the
     subcarriers, and over the OFDM symbols too if they share their δ, which is [B, 1 or S, 1, K].
+    Subcarriers with a large g count less. A few wrong decisions give those on a right model too,
+    while a wrong model shows on all.
     """
     axes = (-3, -2) if distortion.shape[-3] == 1 else (-2,)
     r, v, (a, spread) = message.mean, message.variance * factor, belief.scaled(_kept(distortion))
@@ -73,7 +86,7 @@ def learn(
     x, u = r + reliance * (a - r), reliance * (distortion + reliance * spread)
     gap, risk = x - r / (1 + v), v / (1 + v)
 
-    weight = data / v + 1e-12
+    weight = data / (v + margins.outliers * power(gap)) + 1e-12
     weight = weight / weight.sum(axes, keepdim=True)
     terms = (gap.conj() * (x - r)).real + u - risk
     regret, size, risk, v = (
@@ -82,7 +95,7 @@ def learn(
     standard_error = ((weight * terms).square().sum(axes, keepdim=True) + 1e-30).sqrt()
 
     reliance = v / (v + distortion)
-    threshold = (standard_error + MARGIN * size + LEAST_MARGIN * risk) * reliance**3
+    threshold = (standard_error + margins.of_gap * size + margins.of_risk * risk) * reliance**3
     curvature = torch.maximum(size - regret, 0.2 * size + 0.05 * risk * reliance**2 + 1e-20)
     move = ((regret - threshold) / curvature).clamp_min(-1)
     return (

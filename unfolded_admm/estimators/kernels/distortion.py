@@ -83,6 +83,9 @@ def _learn(
     data: Mask,
     factor: Numbers,
     least: Numbers,
+    of_gap: float,
+    of_risk: float,
+    outliers: float,
 ) -> Numbers:
     fit(r.shape, (old, r, vs, a, u, data, factor, least))
     new = grids.new_numbers((r.shape[0], old.shape[1], 1, r.shape[3]))
@@ -90,26 +93,27 @@ def _learn(
     for b, g, k in grids.rows(new):
         delta = old[b, g, 0, k]
         kept = max(1 - delta, 1e-3)
-        weights = regrets = squares = gaps = risks = counts = full(0.0, data)
+        weights = regrets = squares = gaps = risks = variances = full(0.0, data)
         for s in range(g * sharing, (g + 1) * sharing):
             for d in range(0, count, WIDTH):
                 at = b, s, d, k
                 v, sent = vs[at] * factor[b, s, 0, k], once(data[at], d, count)
-                reliance, risk, weight = v / (v + delta), v / (1 + v), sent / v
+                reliance, risk = v / (v + delta), v / (1 + v)
                 move = reliance * (a[at] * math.sqrt(kept) - r[at])
                 gap, spread = move + r[at] * risk, reliance * (delta + reliance * u[at] * kept)
+                weight = sent / (v + outliers * power(gap))
                 term = weight * (inner(gap, move) + spread - risk)
                 weights, regrets, squares = weights + weight, regrets + term, squares + term * term
-                gaps, risks, counts = (
+                gaps, risks, variances = (
                     gaps + weight * power(gap),
                     risks + weight * risk,
-                    counts + sent,
+                    variances + weight * v,
                 )
         share = 1 / (total(weights) + 1e-30)
         regret, size = total(regrets) * share, total(gaps) * share
-        mean_risk, mean_v = total(risks) * share, total(counts) * share + 1e-30
-        relied, margin = mean_v / (mean_v + delta), reference.MARGIN * size
-        threshold = math.sqrt(total(squares)) * share + margin + reference.LEAST_MARGIN * mean_risk
+        mean_risk, mean_v = total(risks) * share, total(variances) * share + 1e-30
+        relied, margin = mean_v / (mean_v + delta), of_gap * size
+        threshold = math.sqrt(total(squares)) * share + margin + of_risk * mean_risk
         curvature = max(size - regret, 0.2 * size + 0.05 * mean_risk * relied**2 + 1e-20)
         step = max((regret - threshold * relied**3) / curvature, -1.0)
         step *= min(mean_v + delta, reference.LARGEST_UNIT)
@@ -124,5 +128,6 @@ def learn(
     data: Value,
     factor: Value = 1.0,
     least: Value = 0.0,
+    margins: reference.Margins = reference.MARGINS,
 ) -> Tensor:
-    return _learn(distortion, *message, *belief, data, factor, least)
+    return _learn(distortion, *message, *belief, data, factor, least, *margins)

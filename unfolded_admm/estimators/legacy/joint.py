@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks.distortion import Margins
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.legacy import paths, taps
 from unfolded_admm.estimators.legacy.tracker import JointTracker
@@ -43,7 +44,7 @@ class _Equations(NamedTuple):
 class JointTaps(ChannelEstimator, name="joint"):
     """Expectation maximisation of the taps and their power delay profile, refined by paths."""
 
-    tracker, settings = JointTracker, ON_SLOTS
+    tracker, settings, margins = JointTracker, ON_SLOTS, Margins(0.2, 0.1, 0.0)
 
     def __init__(self, layers: int) -> None:
         super().__init__(layers)

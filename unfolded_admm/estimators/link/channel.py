@@ -73,6 +73,7 @@ class ChannelEstimator(nn.Module):
     # For stored models: a class in place of `LinkTracker`, and settings in place of `ep.ON_SLOTS`.
     tracker: ClassVar[Any] = None
     settings: ClassVar[dict[str, float] | None] = None
+    margins: ClassVar[Any] = None  # of the guard, for stored models that must keep their numbers
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -88,7 +88,8 @@ def _format(path: Path) -> str:
         return "7.3"
     raise FileError(
         "It is neither an .npz file nor a MAT-file of version 5 to 7.3. Write it with np.savez, "
-        "or with save('-v7', ...), which Octave does not do by default."
+        "or with save('-v7', ...), which Octave does not do by default. For a stream of bare I and "
+        "Q, pass its --datatype."
     )
 
 

@@ -4,12 +4,14 @@ import hashlib
 import inspect
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
 import numba.extending
+from numba.core.caching import FunctionCache
 
 # Numba notices an edit to a kernel's own file, but not one to the functions and constants it uses.
 _FOLDERS = [Path(__file__).parents[2] / name for name in ("blocks", "kernels", "learning")]
@@ -25,10 +27,13 @@ intrinsic: Any = numba.extending.intrinsic
 def cached(compiler: Any, function: Callable[..., Any], signature: Any, **options: Any) -> Any:
     """The code is kept beside the package, or else in the user's cache."""
     function.__qualname__ = f"{function.__name__}_{_DIGEST}"
-    try:
-        return compiler(signature, cache=True, **options)(function)
-    except RuntimeError:  # neither place can be written
-        return compiler(signature, **options)(function)
+    for flush in False, True:
+        # A damaged file can raise anything, and so can a place that cannot be written.
+        with suppress(Exception):
+            if flush:
+                FunctionCache(function).flush()
+            return compiler(signature, cache=True, **options)(function)
+    return compiler(signature, **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
