@@ -46,7 +46,7 @@ def test_autocast_changes_nothing(dtype):
 def test_an_empty_selection_of_slots_gives_an_empty_estimate(name):
     slot, model = slot_of(), ua.load(name)
     empty = model(slot[torch.tensor([False])])
-    assert empty.llr.shape == (0, *model(slot).llr.shape[1:])
+    assert empty.signal.shape == (0, *model(slot).signal.shape[1:])
 
 
 def test_numpys_numbers_are_numbers(tmp_path):

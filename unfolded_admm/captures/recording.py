@@ -1,4 +1,4 @@
-"""An uncut stream of samples that is read in pieces, and the interleaved I and Q that SDRs write."""
+"""An uncut stream that is read in pieces, and the interleaved I and Q that SDRs write."""
 
 import bisect
 import re

@@ -6,7 +6,7 @@ from torch import Tensor
 
 def to_frequency(samples: Tensor) -> Tensor:
     """The unitary DFT of [..., M, N]."""
-    return torch.fft.fft(samples, dim=-2, norm="ortho")
+    return torch.fft.fft(samples, dim=-2, norm="ortho") if samples.numel() else samples
 
 
 def to_time(spectrum: Tensor) -> Tensor:

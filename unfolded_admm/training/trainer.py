@@ -28,12 +28,12 @@ def trainer_for(
 
     # Under Slurm, Lightning resumes from any hpc_ckpt_*.ckpt in this directory.
     given: dict[str, Any] = options | {"default_root_dir": directory / "checkpoints"}
-    if (limit := options.get("max_time")) is not None and not isinstance(limit, dict):
-        if not re.fullmatch(r"\d+:\d+:\d+:\d+", str(limit)):
-            raise ValueError(
-                f"trainer.max_time is {limit!r}. Give days, hours, minutes and seconds in quotes, "
-                "as in '00:02:30:00', or units, as in {minutes:150}."
-            )
+    limit = options.get("max_time")
+    if not (isinstance(limit, dict | None) or re.fullmatch(r"\d+:\d+:\d+:\d+", str(limit))):
+        raise ValueError(
+            f"trainer.max_time is {limit!r}. Give days, hours, minutes and seconds in quotes, "
+            "as in '00:02:30:00', or units, as in {minutes:150}."
+        )
 
     def build(*plugins: Any) -> Trainer:
         return Trainer(
