@@ -23,7 +23,10 @@ _OF_ANY_FRAME = f"format_version frequency_offset carrier_hz {' '.join(_OF_RECEI
 def read_description(path: Path) -> dict[str, Any]:
     """The arguments of `Slot`, and perhaps `sample_rate_hz` and what `pusch.described` adds."""
     try:
-        return _arguments(yaml.load(path.read_bytes(), _TextLoader))
+        text = path.read_bytes()
+        if b"\0" not in text:  # UTF-8, where text from a web page may have no-break spaces
+            text = text.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+        return _arguments(yaml.load(text, _TextLoader))
     except yaml.reader.ReaderError as error:
         if error.encoding == "unicode":
             raise FileError(

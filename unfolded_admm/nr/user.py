@@ -41,12 +41,12 @@ class User:
         free = torch.from_numpy(~config.dmrs_mask).T[..., None]
         self.data = waveform.placed(free.expand_as(self._dmrs), config)
         self.grant = Grant.of(config, self.dft_spread, base_graph)
-        self._code = code_for(self.grant)
+        self.code = code_for(self.grant)
         identity = config.carrier.n_cell_id if config.tb.n_id is None else config.tb.n_id
         scrambling = generate_prng_seq(
             self.grant.length, 2**15 * int(config.n_rnti) + int(identity)
         )
-        self._signs = torch.from_numpy(1 - 2 * scrambling)
+        self.signs = torch.from_numpy(1 - 2 * scrambling)
 
     def pilots(self, slot_number: int | None) -> Tensor:
         """[S, M, layers]. Sionna's DMRS gives the places, the cover codes and the power."""
@@ -62,11 +62,11 @@ class User:
 
     def decode(self, llr: Tensor, rows: slice, iterations: int) -> tuple[Tensor, Tensor]:
         """`rows` are the symbols of the waveform that the LLRs cover."""
-        return self._code.decode(self._word(llr, self._places(rows)), iterations)
+        return self.code.decode(self._word(llr, self._places(rows)), iterations)
 
     def extrinsic(self, llr: Tensor, rows: slice, iterations: int) -> Tensor:
         places, (order, _, layers, *_) = self._places(rows), self.grant
-        added = self._code.extrinsic(self._word(llr, places), iterations) * self._signs.to(llr)
+        added = self.code.extrinsic(self._word(llr, places), iterations) * self.signs.to(llr)
         grid = torch.zeros_like(llr).flatten(1, 2)
         grid[:, places, :, :order] = added.unflatten(1, (-1, layers, order))
         return grid.view(llr.shape)
@@ -76,7 +76,7 @@ class User:
 
     def _word(self, llr: Tensor, places: Tensor) -> Tensor:
         """Without its scrambling. A word's symbols take turns at the layers."""
-        return llr.flatten(1, 2)[:, places, :, : self.grant.order].flatten(1) * self._signs.to(llr)
+        return llr.flatten(1, 2)[:, places, :, : self.grant.order].flatten(1) * self.signs.to(llr)
 
     def _sequence(self, slot_number: int, symbol: int, count: int) -> np.ndarray:
         """r(n) on the allocation, by TS 38.211, 6.4.1.1.1 and 6.4.1.1.3."""

@@ -50,10 +50,10 @@ class SionnaUMi:
                 f"channel.indoor_probability is {self.indoor_probability}. Use 0 to 1."
             )
         check_number("channel.max_delay_s", self.max_delay_s, "positive")
-        _sionna()
+        sionna_phy()
 
     def __call__(self, scenario: Scenario, geometry: Geometry, stream: Stream) -> Tensor:
-        channel = _sionna().channel
+        channel = sionna_phy().channel
         first, last = channel.time_lag_discrete_time_channel(
             scenario.bandwidth_hz, self.max_delay_s
         )
@@ -63,7 +63,7 @@ class SionnaUMi:
                 f"than scenario.dft_size {scenario.dft_size}. Lower it (it is in seconds), or "
                 "enlarge the DFT."
             )
-        with _seeded(stream):
+        with seeded(stream):
             model = _model(
                 self.carrier_hz, scenario.array_shape, scenario.antenna_spacing_wavelengths
             )
@@ -92,7 +92,7 @@ class SionnaUMi:
 
 
 @cache
-def _sionna() -> ModuleType:
+def sionna_phy() -> ModuleType:
     # Importing Sionna reseeds torch's global generators.
     with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
         try:
@@ -112,9 +112,9 @@ def _sionna() -> ModuleType:
 
 
 @contextmanager
-def _seeded(stream: Stream) -> Iterator[None]:
+def seeded(stream: Stream) -> Iterator[None]:
     """Borrow Sionna's generator. Setting `config.seed` would reseed torch's global one too."""
-    generator = _sionna().config.torch_rng("cpu")
+    generator = sionna_phy().config.torch_rng("cpu")
     state = generator.get_state()
     generator.manual_seed(int(stream.rng.integers(2**63)))
     try:
@@ -125,7 +125,7 @@ def _seeded(stream: Stream) -> Iterator[None]:
 
 @lru_cache(maxsize=16)
 def _model(carrier_hz: float, shape: tuple[int, int], spacing_wavelengths: float) -> Any:
-    tr38901 = _sionna().channel.tr38901
+    tr38901 = sionna_phy().channel.tr38901
 
     def array(rows: int, columns: int) -> Any:
         return tr38901.PanelArray(

@@ -1,0 +1,214 @@
+"""Block errors of our receiver and of Sionna's on the link of `neural_rx_link.py`."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from unfolded_admm.evaluation import style
+from unfolded_admm.evaluation.neural_rx_link import Drawn, Link
+from unfolded_admm.evaluation.statistics import Ratio
+from unfolded_admm.evaluation.study import Block, Measurements, Report, Row, Setting
+from unfolded_admm.evaluation.table import text_table
+from unfolded_admm.nr import PUSCHReceiver
+from unfolded_admm.nr.peers import GainControlledADC, Peer
+from unfolded_admm.phy import checks
+from unfolded_admm.phy.quantisers import MAX_BITS
+from unfolded_admm.simulation.sionna_umi import sionna_phy
+from unfolded_admm.simulation.streams import Stream
+
+LEVEL = 0.1  # of block errors, at which receivers are compared
+_CHANNELS = ("ls", "lmmse", "true")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One receiver of the contest.
+
+    Attributes:
+        label: in the figure.
+        ebno_db: where it is measured.
+        adc_bits: None is no ADC for a peer, and 8 bits for ours.
+        loop: whether the decoder runs four times before the end.
+        detector: a peer's, from `nr.peers.DETECTORS`. None is our receiver.
+        channel: a peer's channel estimate: "ls", "lmmse" or "true".
+        noise_factor: on the noise and distortion that a peer is told.
+        estimator: ours, as `load` takes it.
+    """
+
+    label: str
+    ebno_db: Sequence[float]
+    adc_bits: int | None = None
+    loop: bool = False
+    detector: str | None = None
+    channel: str = "lmmse"
+    noise_factor: float = 1.0
+    estimator: str = "unfolded"
+
+    def __post_init__(self) -> None:
+        if self.channel not in _CHANNELS:
+            raise ValueError(f"channel is {self.channel!r}. Choose from {', '.join(_CHANNELS)}.")
+        if not isinstance(self.ebno_db, Sequence) or not self.ebno_db:
+            raise ValueError(f"ebno_db is {self.ebno_db!r}. Give a list, as in [1,2].")
+        for value in self.ebno_db:
+            checks.check_decibels("ebno_db", value)
+        checks.check_count("adc_bits", self.adc_bits or 1, 1, MAX_BITS)
+
+
+class Contest:
+    """A drop is one slot, with a transport block of each user. All receivers hear the same slots.
+
+    Args:
+        receivers: the arguments of an `Entry` for each name.
+        only: the names to run; None runs all.
+        prbs: the bandwidth. The published figures hold for 132.
+        published: for each label, the Eb/N0 in dB at 10% block errors.
+        panels: for each title, the names and published labels that it shows.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        receivers: Mapping[str, Mapping[str, Any]],
+        only: Sequence[str] | None = None,
+        prbs: int = 132,
+        published: Mapping[str, float] | None = None,
+        panels: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        checks.check_count("study.prbs", prbs, 1, 275)
+        if isinstance(only, str) or not set(only or ()) <= set(receivers):
+            raise ValueError(f"study.only is {only!r}. Give a list from {', '.join(receivers)}.")
+        self.entries = {name: Entry(**receivers[name]) for name in only or receivers}
+        self.published = dict(published or {}) if prbs == 132 else {}
+        self.panels = panels or {"": list(self.entries)}
+        self.link = link = Link(prbs)
+        phy, dmrs = sionna_phy(), link.transmitter._pusch_configs[0].dmrs
+        self._modulator = phy.ofdm.OFDMModulator(link.grid.cyclic_prefix_length)
+        self._demodulator = phy.ofdm.OFDMDemodulator(12 * prbs, 0, link.grid.cyclic_prefix_length)
+        layout = dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
+        self._estimators: dict[str, Callable[..., Any]] = {
+            "ls": phy.nr.PUSCHLSChannelEstimator(link.grid, *layout, interpolation_type="lin"),
+            "lmmse": link.wiener_estimator(),
+        }
+        self._receivers = {name: self._receiver(e, setting) for name, e in self.entries.items()}
+
+    def measure(self, block: Block) -> Measurements:
+        wrong, seconds = defaultdict(list), defaultdict(list)
+        for number in range(block.drops):
+            drawn = self.link.draw(Stream.of(block.split, block.seed, block.number, number))
+            for name, entry in self.entries.items():
+                for ebno_db in entry.ebno_db:
+                    no = self.link.noise_power(ebno_db)
+                    y = self._modulator(drawn.clean + no.sqrt() * drawn.noise)
+                    adc = GainControlledADC(y, entry.adc_bits or MAX_BITS)
+                    start = time.process_time()
+                    blocks = self._decode(name, y, adc, no, drawn)
+                    seconds[name].append(time.process_time() - start)
+                    wrong[name].append(int((blocks != drawn.blocks).any(-1).sum()))
+        lost = {name: np.reshape(own, (block.drops, -1)) for name, own in wrong.items()}
+        return lost | {f"{name} seconds": np.array(own) for name, own in seconds.items()}
+
+    def report(self, blocks: Iterable[Measurements]) -> Report:
+        parts, users = list(blocks), self.link.grid.num_tx
+        rows, crossings = [], []
+        for name, entry in self.entries.items():
+            lost, seconds = (
+                np.concatenate([p[k] for p in parts]) for k in (name, f"{name} seconds")
+            )
+            for ebno_db, own in zip(entry.ebno_db, lost.T, strict=True):
+                rate, low, high = Ratio().add(own, users).interval()
+                rows.append(
+                    {"estimator": name, "adc_bits": entry.adc_bits, "ebno_db": float(ebno_db)}
+                    | {"bler": rate, "bler_low": low, "bler_high": min(high, 1), "drops": len(own)}
+                )
+            resampled = np.random.default_rng(0).choice(lost, (400, len(lost))).mean(1) / users
+            spread = np.nanstd([crossing(entry.ebno_db, own) for own in resampled])
+            crossings.append(
+                {"estimator": name, "ebno_db": crossing(entry.ebno_db, lost.mean(0) / users)}
+                | {"interval_db": 1.96 * spread, "seconds": float(np.median(seconds))}
+            )
+        return Report(
+            rows, {"neural_rx": self._figure(rows)}, self._summary(rows, crossings),
+            {"crossings": crossings},
+        )  # fmt: skip
+
+    def _receiver(self, entry: Entry, setting: Setting) -> Any:
+        if entry.detector is not None:
+            return Peer(self.link.transmitter, entry.detector, 4 * entry.loop)
+        estimator, every = setting.estimator(entry.estimator), 4 if entry.loop else None
+        return PUSCHReceiver(self.link.transmitter, estimator=estimator, every=every)
+
+    def _decode(
+        self, name: str, y: Tensor, adc: GainControlledADC, no: Tensor, drawn: Drawn
+    ) -> Tensor:
+        entry, receiver = self.entries[name], self._receivers[name]
+        if entry.detector is None:
+            return receiver(adc.output, no, adc_levels=adc.levels)[0]
+        if entry.adc_bits is not None:
+            y, no = adc.linearised, no + adc.distortion
+        y, no = self._demodulator(y), entry.noise_factor * no
+        if entry.channel == "true":
+            return receiver(y, drawn.h, torch.zeros(1), no)
+        return receiver(y, *self._estimators[entry.channel](y, no), no)
+
+    def _summary(self, rows: list[Row], crossings: list[Row]) -> str:
+        lines = [
+            [
+                c["estimator"],
+                ", ".join(
+                    f"{r['bler']:.1%} at {r['ebno_db']:g}"
+                    for r in rows
+                    if r["estimator"] == c["estimator"]
+                ),
+                f"{c['ebno_db']:.2f} ±{c['interval_db']:.2f}".replace("nan ±nan", "outside"),
+                f"{c['seconds']:.2f}",
+            ]
+            for c in crossings
+        ]
+        lines += [
+            [label, "published, not run here", f"{at:.2f}", ""]
+            for label, at in self.published.items()
+        ]
+        header = "receiver", "block errors at Eb/N0 in dB", "10% at, in dB", "CPU seconds a slot"
+        return text_table(header, lines, labels=2)
+
+    def _figure(self, rows: list[Row]) -> Figure:
+        figure, panels = style.new_figure(len(self.panels), height=4.0)
+        for axes, (title, names) in zip(panels, self.panels.items(), strict=True):
+            for name in names:
+                look = style.look(name, names)
+                if name in self.published:
+                    marker = {"marker": look.marker, "color": "black", "linestyle": ""}
+                    axes.plot(self.published[name], LEVEL, **marker, label=f"Published: {name}")
+                elif own := [r for r in rows if r["estimator"] == name and r["bler"]]:
+                    keys = "ebno_db", "bler", "bler_low", "bler_high"
+                    line = "-" if self.entries[name].detector is None else "--"
+                    style.draw_curve(
+                        axes, *([r[k] for r in own] for k in keys), look=look, style=line
+                    )
+                    axes.lines[-1].set_label(style.literal(self.entries[name].label))
+            axes.axhline(LEVEL, color="0.5", linewidth=0.6)
+            axes.set(yscale="log", ylim=(0.02, 1), xlabel="Eb/N0 (dB)", title=style.literal(title))
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend(
+                    loc="upper center", bbox_to_anchor=(0.5, -0.17), fontsize=7.5, frameon=False
+                )
+        panels[0].set_ylabel("Block error rate")
+        return figure
+
+
+def crossing(x: Sequence[float], rates: Iterable[float]) -> float:
+    """Where the rates fall through `LEVEL`, by their logarithms. NaN if no two points enclose it."""
+    for (left, above), (right, below) in pairwise(sorted(zip(x, rates, strict=True))):
+        if above >= LEVEL > below:
+            share = math.log(above / LEVEL) / math.log(above / max(below, LEVEL / 100))
+            return left + share * (right - left)
+    return math.nan
