@@ -8,9 +8,29 @@ study:
   prbs: 132
   only: null                # a list of some of the receivers
   receivers:
-    ls: {label: "Sionna: LS and LMMSE", detector: lmmse, channel: ls, ebno_db: [3.75, 4.5]}
-    perfect_csi: {label: "Sionna: perfect CSI and max-log ML", detector: max_log, channel: "true", ebno_db: [1.25, 2]}
-    peer: {label: "Sionna: LMMSE estimate and ML", detector: ml, ebno_db: [1.5, 2.25]}
-    peer_loop: {label: "Sionna: LMMSE estimate and MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [1, 1.75]}
-    ours: {label: "Ours, 8-bit ADCs", ebno_db: [1, 1.75, 2.5]}
-    ours_loop: {label: "Ours, 8-bit ADCs", loop: true, ebno_db: [1, 1.75]}
+    ls: {label: "Sionna: LS estimate, LMMSE detector", detector: lmmse, channel: ls, ebno_db: [3.7, 4.7]}
+    perfect_csi: {label: "Sionna: perfect CSI, max-log ML", detector: max_log, channel: perfect, ebno_db: [1, 2]}
+    peer: {label: "Sionna: true delay profile, ML", detector: ml, channel: true_profile, ebno_db: [1.2, 2.2]}
+    peer_loop: {label: "Sionna: MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [0.8, 1.8]}
+    peer_loop_profile: {label: "Sionna: MMSE-PIC, true delay profile", detector: mmse_pic, channel: true_profile, loop: true, ebno_db: [0.5, 1.5]}
+    peer_loop_3: {label: "Sionna: MMSE-PIC, 3 bits", detector: mmse_pic, loop: true, adc_bits: 3, ebno_db: [1.8, 2.8]}
+    ours: {label: "Ours, 8 bits", ebno_db: [1, 1.7, 2.4]}
+    ours_4: {label: "Ours, 4 bits", adc_bits: 4, ebno_db: [1.7, 2.7]}
+    ours_3: {label: "Ours, 3 bits", adc_bits: 3, ebno_db: [2.4, 3.4]}
+    ours_2: {label: "Ours, 2 bits", adc_bits: 2, ebno_db: [5, 7]}
+    ours_loop: {label: "Ours, 8 bits", loop: true, ebno_db: [1, 1.7]}
+    ours_loop_4: {label: "Ours, 4 bits", loop: true, adc_bits: 4, ebno_db: [1, 2]}
+    ours_loop_3: {label: "Ours, 3 bits", loop: true, adc_bits: 3, ebno_db: [1.5, 2.5]}
+    ours_loop_2: {label: "Ours, 2 bits", loop: true, adc_bits: 2, ebno_db: [4, 5.5]}
+  # Eb/N0 in dB at 10% block errors, from the curves in results/ of NVlabs/neural_rx.
+  published:
+    LS and LMMSE: 4.19
+    nrx_rt: 2.95
+    LMMSE and K-best: 2.43
+    nrx_large: 2.27
+    perfect CSI and K-best: 1.72
+  panels:
+    One pass, fine ADCs: [ours, peer, perfect_csi, ls, nrx_large, perfect CSI and K-best, LS and LMMSE]
+    Decoder in the loop, fine ADCs: [ours_loop, peer_loop, peer_loop_profile]
+    One pass, coarse ADCs: [ours_4, ours_3, ours_2]
+    Decoder in the loop, coarse ADCs: [ours_loop_4, ours_loop_3, ours_loop_2, peer_loop_3]

@@ -35,6 +35,7 @@ def write(name="a", data=None, captures=(), **core):
 
 def samples(name, **options):
     recording = open_recording(Path(name), CaptureOptions(**options))
+    recording.verify()
     return np.concatenate([recording.read(0, 7), recording.read(7, recording.length)])
 
 
@@ -103,7 +104,6 @@ def test_bare_iq(name, dtype, zero, datatype):
     ("core", "message"),
     [
         ({"dataset": "../a.sigmf-data"}, "in the metadata's folder"),
-        ({"dataset": "b.bin"}, "b.bin is missing"),
         ({"sha512": "0" * 128}, "damaged or changed"),
         ({"datatype": "rf32_le"}, "real samples"),
         ({"datatype": "complex64"}, "is unknown"),
@@ -166,3 +166,16 @@ def test_what_cannot_work_is_refused_before_the_search(core, extra, message, cap
     said = capsys.readouterr().err
     assert message in said
     assert "Searching" not in said
+
+
+@pytest.mark.parametrize(("bits", "datatype", "dtype"), [(2, "cu8", "u1"), (12, "cu16_le", "<u2")])
+def test_a_shorter_adcs_codes_in_unsigned_words(bits, datatype, dtype, capsys):
+    frame = frame_of("preamble", 14)
+    y, _, sent = draw(np.random.default_rng(0), frame, 1, 25)
+    codes = np.floor(y.view(float) * (1 if bits == 2 else 300)) + 2 ** (bits - 1)
+    data = codes.clip(0, 2**bits - 1).astype(dtype).tobytes()
+    write(data=data, datatype=datatype, num_channels=4)
+    np.savez("f.npz", **frame)
+    estimate.main(["a.sigmf-meta", "--frame=f.npz", "-o=o.npz"])
+    assert ((np.load("o.npz")["llr"] > 0) != sent)[:, frame["data"]].mean() < 0.005
+    assert "DC offset" not in capsys.readouterr().err

@@ -8,9 +8,9 @@ from unfolded_admm.phy.quantisers import lloyd_max
 
 nr = pytest.importorskip("sionna.phy.nr")
 from unfolded_admm.nr import PUSCHReceiver  # noqa: E402
+from unfolded_admm.nr.decoder import Memory  # noqa: E402
 
-# Sionna's grid has no guard band, and training has seen none like that.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*data_fraction = 1 is outside")
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def config(ports, mcs=10, blocks=3, precoded=False, cdm_groups=2):
@@ -62,7 +62,7 @@ def test_it_returns_the_blocks_and_their_crc(configs):
     assert crc.all()
     # The decoder's word on each bit, put back on the grid, agrees with a clean slot's LLRs.
     llr = PUSCHReceiver(transmitter, l_max=0).estimator(receiver.slot(y, adc_levels=levels)).llr
-    added = receiver._schedule.extrinsic(llr)
+    added = receiver._schedule.extrinsic(llr, [Memory(), Memory()][: len(configs())])
     assert (added * llr)[llr != 0].gt(0).float().mean() > 0.9
 
 

@@ -6,6 +6,7 @@ import torch
 
 pytest.importorskip("sionna")
 py3gpp = pytest.importorskip("py3gpp")
+from unfolded_admm.nr.decoder import Memory  # noqa: E402
 from unfolded_admm.nr.transport import Grant, TransportCode  # noqa: E402
 
 
@@ -36,4 +37,7 @@ def test_a_noisy_word_is_decoded(order, rate, prbs, layers):
     assert passed
     np.testing.assert_array_equal(found[0], block)
     assert (code.extrinsic(llr, 12).numpy() * signs > 0).mean() > 0.99
+    memory = Memory()
+    code.extrinsic(llr, 2, memory)
+    torch.testing.assert_close(code.extrinsic(llr, 3, memory), code.extrinsic(llr, 5))
     assert not code.decode(0 * llr, 20)[1]

@@ -59,8 +59,9 @@ class Bursts:
 
         def adc(y: np.ndarray) -> np.ndarray:
             bits = options.adc_bits
-            return levels.simulate_adc(y.T[:, None], bits)[0][:, 0].T if bits else y
+            return levels.simulate_adc(levels.centred(y).T[:, None], bits)[0][:, 0].T if bits else y
 
+        recording.verify()
         known = 0.0 if blank.frequency_offset is None else blank.frequency_offset[0].item()
         if not (found := find_bursts(recording, blank.frame, adc, known)):
             raise ValueError(

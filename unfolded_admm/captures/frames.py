@@ -45,23 +45,28 @@ class _TextLoader(yaml.BaseLoader):
     """Leaves every value as text, so that 010 is ten, and refuses a key that stands twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        _check_commas([part for pair in node.value for part in pair] * bool(node.flow_style))
         keys = [key.value for key, _ in node.value]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"The key {twice[0]} stands twice. Remove one.")
         return super().construct_mapping(node, deep)
 
     def construct_sequence(self, node: Any, deep: bool = False) -> list[Any]:
-        """YAML itself parts [0,5 1,5] at each comma."""
-        items = super().construct_sequence(node, deep)
-        for item, after in itertools.pairwise(node.value):
-            tight = node.flow_style and after.start_mark.index == item.end_mark.index + 1
-            if tight and isinstance(item.value, str) and isinstance(after.value, str):
-                pair = f"{item.value},{after.value}"
-                if re.fullmatch(r"[+-]?0,0\d+|.*\d,\d+ [+-]?\d+", pair):
-                    raise ValueError(
-                        f"The list with {pair} seems to have decimal commas. Use points."
-                    )
-        return items
+        _check_commas(node.value)
+        return super().construct_sequence(node, deep)
+
+
+def _check_commas(nodes: list[Any]) -> None:
+    """YAML parts [0,05] and [0,5, 1,5] at each comma. [0,16] stays a list."""
+    pairs = [pair for pair in itertools.pairwise(nodes) if all(n.id == "scalar" for n in pair)]
+    tight = [(a.value, b.value) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
+    for before, after in tight:
+        digits = "." not in before + after and re.fullmatch(r".*\d,\d.*", f"{before},{after}")
+        if digits and (len(tight) < len(pairs) or re.match(r"0\d|\d+ ", after)):
+            raise ValueError(
+                f"{before},{after} in line {nodes[0].start_mark.line + 1} could be one number or "
+                "two. Write a decimal point, or a space after the comma."
+            )
 
 
 def _arguments(top: Any) -> dict[str, Any]:
@@ -88,13 +93,14 @@ def _listed(top: Any, optional: str) -> dict[str, Any]:
         raise ValueError("Give patterns as lines `name: ...`, and symbols as lines `- count: ...`.")
     patterns = {name: _pattern(name, entry, size) for name, entry in top["patterns"].items()}
 
+    groups = [group for group in top["symbols"] if isinstance(group, dict) and "count" in group]
+    check_size("The frame", 16 * sum(typed.whole(g, "count", 1) for g in groups) * size * users)
     pilots, data = [], []
     gaps: list[int] = []
     for number, group in enumerate(top["symbols"], 1):
         name = f"Entry {number} of symbols"
         typed.check_keys(name, group, "count", "prefixes pilots factors data")
         count = typed.whole(group, "count", 1)
-        check_size("The frame", 16 * (len(gaps) + count) * size * users)
         sent = np.zeros((size, users), complex)
         for user, pattern in enumerate(typed.each_user(name, group, "pilots", users)):
             if pattern not in patterns and pattern.lower() not in typed.NONE:

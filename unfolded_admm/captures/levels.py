@@ -1,6 +1,5 @@
 """ADC levels where a capture omits them, samples that number them, and a simulated ADC."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -36,24 +35,29 @@ def infer_levels(samples: np.ndarray) -> np.ndarray:
 
 
 def centred(samples: np.ndarray) -> np.ndarray:
-    """Whole-number codes whose mean shows that they count from the middle of a cell, moved there.
+    """Whole-number codes, moved to where their mean shows that their zero lies.
 
-    A truncating ADC's two's complement has its zero at -0.5, and offset binary at mid-scale.
+    A truncating ADC's two's complement has it half a step below 0, and offset binary of b bits at
+    2^(b-1) - 0.5.
     """
-    mean, low, high = samples.mean(dtype=complex), math.inf, -math.inf
+    mean, step = samples.mean(dtype=complex), 0
     for parts in _parts(samples):
-        if not np.isfinite(parts).all() or (parts % 1).any():
+        if not np.isfinite(parts).all() or (parts % 1).any() or abs(parts).max() > 2**32:
             return samples
-        low, high = min(low, parts.min()), max(high, parts.max())
-    zero = high / 2 if low == 0 and int(high + 1).bit_count() == 1 else -0.5
-    miss = max(abs(mean.real - zero), abs(mean.imag - zero))
-    return samples - zero * (1 + 1j) if miss < max(0.25, 0.1 * zero) else samples
+        step = np.gcd.reduce(parts.astype(np.int64), initial=step)
+    low, spread = min(samples.real.min(), samples.imag.min()), samples.real.std()
+    middles = [2.0**bits - 0.5 for bits in range(17)]
+    for zero in [-step / 2] + (middles if low >= 0 else []):
+        slack = step / 4 if zero < 0 else max(0.25, min(0.1 * zero, spread))
+        if max(abs(mean.real - zero), abs(mean.imag - zero)) < slack:
+            return samples - zero * (1 + 1j)
+    return samples
 
 
 def uniform_levels(samples: np.ndarray) -> np.ndarray | None:
     """Those of a fine ADC, if a weak signal shows a few evenly spaced values from its middle."""
     shown = _distinct(samples)
-    if not 2 < len(shown) <= 1 << MAX_BITS:
+    if not 2 < len(shown) <= 1 << MAX_BITS or not shown[0] < 0 < shown[-1]:
         return None
     step = np.diff(shown).min()
     places = (shown - shown[0]) / step

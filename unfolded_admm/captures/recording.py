@@ -21,6 +21,8 @@ class Recording(NamedTuple):
     format: str
     sample_rate_hz: float | None = None
     breaks: tuple[int, ...] = ()  # the samples that do not follow on from the one before
+    origin: tuple[Any, ...] = ()  # the first sample's number and its centre frequency
+    verify: Callable[[], object] = lambda: None  # checks a hash, which takes a while
 
 
 class Span(NamedTuple):
@@ -66,18 +68,24 @@ def interleaved(
         [0, *(first for first, _ in headers)],
         np.cumsum([0, *(n for _, n in headers)]),
     )
-    zero = 2.0 ** (8 * part.itemsize - 1) if part.kind == "u" else 0.0
 
-    def read(start: int, stop: int) -> np.ndarray:
+    def raw(start: int, stop: int) -> np.ndarray:
         chunks = []
         while start < stop:
             chunk = bisect.bisect(firsts, start)
             end = min([stop, *firsts[chunk : chunk + 1]])
             chunks.append(span.read(start * width + int(skipped[chunk - 1]), (end - start) * width))
             start = end
-        parts = np.frombuffer(b"".join(chunks), part)
+        return np.frombuffer(b"".join(chunks), part)
+
+    # A shorter ADC's codes in the low bits never come near mid-scale. They stay codes.
+    middle = 2.0 ** (8 * part.itemsize - 1)
+    full = part.kind == "u" and raw(0, min(length, (1 << 22) // width)).max() >= middle / 2
+
+    def read(start: int, stop: int) -> np.ndarray:
         with np.errstate(all="ignore"):  # a wrong datatype gives any bits
-            return (parts - zero).astype(np.float32).view(np.complex64).reshape(-1, antennas)
+            parts = (raw(start, stop) - middle * full).astype(np.float32)
+        return parts.view(np.complex64).reshape(-1, antennas)
 
     return Recording(length, antennas, read, {}, "iq")
 
@@ -89,6 +97,12 @@ def side_by_side(recordings: Sequence[Recording]) -> Recording:
     lengths, rates = [r.length for r in recordings], {r.sample_rate_hz for r in recordings} - {None}
     if len(rates) > 1:
         raise FileError("Its recordings differ in their sample rates. Give one of them alone.")
+    if len({r.origin for r in recordings}) > 1:
+        warnings.warn(
+            "The recordings differ in their centre frequency or their first sample's number, but "
+            "are read as the antennas of one array. If they are not, give one of them alone.",
+            stacklevel=2,
+        )
     if min(lengths) < max(lengths):
         warnings.warn(
             f"The recordings have {min(lengths):,} to {max(lengths):,} samples. They are taken to "
@@ -100,6 +114,7 @@ def side_by_side(recordings: Sequence[Recording]) -> Recording:
         length=min(lengths),
         antennas=antennas,
         read=lambda start, stop: np.hstack([r.read(start, stop) for r in recordings]),
+        verify=lambda: [r.verify() for r in recordings],
         sample_rate_hz=next(iter(rates), None),
         breaks=tuple(sorted({place for r in recordings for place in r.breaks})),
     )

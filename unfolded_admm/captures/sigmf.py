@@ -8,6 +8,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -36,6 +37,8 @@ def open_sigmf(path: Path) -> Recording:
         members = unpacking.members(path)
         files, names = members.get, _ending(members, ".sigmf-collection")
         names = names[:1] or _ending(members, ".sigmf-meta")
+        if len(names) == len(datasets := _ending(members, ".sigmf-data")) == 1:
+            members.setdefault(names[0].with_suffix(".sigmf-data"), members[datasets[0]])
     if names and names[0].suffix.lower() == ".sigmf-collection":
         names = _streams(names[0], files)
     if not names:
@@ -70,43 +73,44 @@ def _streams(name: PurePosixPath, files: Files) -> list[PurePosixPath]:
 def _recording(name: PurePosixPath, files: Files) -> Recording:
     meta = _json(name, files)
     top, captures = _field(meta, "global", dict, {}), _field(meta, "captures", list, [])
-    dataset = _field(top, "core:dataset", str, name.with_suffix(".sigmf-data").name)
-    if (data := files(name.parent / _bare(dataset, "core:dataset"))) is None:
+    usual = name.with_suffix(".sigmf-data")
+    dataset = _bare(_field(top, "core:dataset", str, "") or usual.name, "core:dataset")
+    if (data := files(name.parent / dataset) or files(usual)) is None:
         if top.get("core:metadata_only"):
             raise FileError(f"{name} is metadata without samples. Get the recording itself.")
         raise FileError(f"{dataset} is missing. It must lie beside {name.name}.")
-    for extension in _field(top, "core:extensions", list, []):
-        if _field(extension, "optional", bool, True) is False:
+    for extension in (
+        extensions if isinstance(extensions := top.get("core:extensions"), list) else ()
+    ):
+        if isinstance(extension, dict) and extension.get("optional") is False:
             warnings.warn(
                 f"{name} requires the extension {extension.get('name')!r:.40}, which is ignored.",
                 stacklevel=2,
             )
-    if (wanted := _field(top, "core:sha512", str, None)) and wanted.lower() != _sha512(data):
-        raise FileError(
-            f"{dataset} does not match its core:sha512, so it was damaged or changed. Copy it "
-            f"again, or remove that field from {name.name}."
-        )
 
+    captures = sorted(captures, key=lambda capture: _count(capture, "core:sample_start", 0))
     starts = [_count(capture, "core:sample_start", 0) for capture in captures]
-    if starts != sorted(starts):
-        raise FileError(f"The captures of {name} are out of order. Sort them by sample_start.")
     offset = _count(top, "core:offset", 0)  # the number of the file's first sample
     starts = [start - offset * (starts[0] >= offset) for start in starts]
     headers = [
         (s, _count(c, "core:header_bytes", 0)) for s, c in zip(starts, captures, strict=True)
     ]
-    data = data._replace(size=data.size - _count(top, "core:trailing_bytes", 0))
+    samples = data._replace(size=data.size - _count(top, "core:trailing_bytes", 0))
+    first, rate = (captures or [{}])[0], top.get("core:sample_rate")
     part, channels = part_type(top.get("core:datatype")), _count(top, "core:num_channels", 1)
-    return interleaved(dataset, data, part, channels, [h for h in headers if h[1]])._replace(
+    return interleaved(dataset, samples, part, channels, [h for h in headers if h[1]])._replace(
         format="sigmf",
-        sample_rate_hz=_field(top, "core:sample_rate", int | float, None),
+        sample_rate_hz=rate if isinstance(rate, int | float) else None,
+        origin=(_count(first, "core:global_index", offset), str(first.get("core:frequency"))),
+        verify=partial(_verify, dataset, data, _field(top, "core:sha512", str, "")),
         breaks=_breaks(starts, captures),
     )
 
 
 def _breaks(starts: list[int], captures: list[dict[str, Any]]) -> tuple[int, ...]:
     """Where samples were lost or the radio was retuned."""
-    states, lost, frequency = [], 0, None
+    states, lost = [], 0
+    frequency = next((c["core:frequency"] for c in captures if "core:frequency" in c), None)
     for start, capture in zip(starts, captures, strict=True):
         lost = _count(capture, "core:global_index", start + lost) - start
         frequency = capture.get("core:frequency", frequency)
@@ -145,13 +149,19 @@ def _count(entries: Any, key: str, default: int) -> int:
 
 
 def _bare(name: Any, what: str) -> str:
-    if not isinstance(name, str) or re.search(r"[/\\:]|^\.*$", name):
+    if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^\w:", name):
         raise FileError(f"{what} is {name!r:.60}. It must name a file in the metadata's folder.")
     return name
 
 
-def _sha512(span: Span) -> str:
+def _verify(name: str, span: Span, wanted: str) -> None:
+    if not wanted:
+        return
     digest = hashlib.sha512()
     for start in range(0, span.size, _PIECE):
         digest.update(span.read(start, _PIECE))
-    return digest.hexdigest()
+    if digest.hexdigest() != wanted.lower():
+        raise FileError(
+            f"{name} does not match its core:sha512, so it was damaged or changed. Copy it again, "
+            "or remove that field from the metadata."
+        )

@@ -36,6 +36,8 @@ def open_recording(path: Path, options: CaptureOptions) -> Recording:
     datatype = datatype_of(path, options)
     if not (datatype or is_sigmf(path)):
         return _from_array(path, options)
+    if not path.exists() and path.suffix == ".sigmf":  # the name that a pair of files shares
+        path = next(filter(Path.exists, [path.with_suffix(".sigmf-meta")]), path)
     if not path.is_file():
         raise FileError(f"{path} is not a file. Check the path.")
     try:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 NONE = ("", "~", "null", "none")
-_DECIMAL_COMMA = r"[+-]?\d+,\d+(e[+-]?\d+)?[ij]?|.*\d,\d.*\d[+-]\d+,\d+[ij]"
 
 
 def bins(name: str, value: Any, size: int) -> list[int]:
@@ -44,13 +43,14 @@ def words(name: str, value: Any, only_whole: bool = False) -> list[str]:
     if not all(isinstance(part, str) for part in parts):
         raise ValueError(f"{name} is nested. Give one line of values, with spaces between them.")
     text = " ".join(parts).replace("−", "-")
-    # A word with several commas, or with a point, is a list. So is 0,16 among whole numbers.
-    lone = (word for word in re.split(r",?\s+", text) if re.fullmatch(_DECIMAL_COMMA, word))
-    if not only_whole and (doubtful := next(lone, None)):
-        raise ValueError(
-            f"{name} has {doubtful!r}, which could be one number or two. Write a decimal point, "
-            "or a space after the comma."
-        )
+    # A word with a decimal point is a list, and so is one like -3,-1,1,3 without a 0 in front.
+    for word in [] if only_whole else re.split(r",?\s+", text.rstrip(",")):
+        listed = re.fullmatch(r"([+-]?[1-9]\d*,){2,}[+-]?[1-9]\d*", word)
+        if "." not in word and re.search(r"(^|\d),\d", word) and not listed:
+            raise ValueError(
+                f"{name} has {word!r:.40}, which could be one number or two. Write a decimal "
+                "point, or a space after the comma."
+            )
     text = text.replace(",", " ")
     return [] if text.lower() in NONE else text.split()
 

@@ -1,5 +1,6 @@
 """The regular files in a tar or zip archive, with no more than a piece of them in memory."""
 
+import errno
 import lzma
 import os
 import shutil
@@ -31,10 +32,16 @@ def members(path: Path) -> dict[PurePosixPath, Span]:
             regular = (m for m in archive if m.isfile() and not m.issparse())
             return {PurePosixPath(m.name): Span(path, m.offset_data, m.size) for m in regular}
     except _DAMAGE as error:
-        raise FileError(
-            f"It is no archive, or is damaged or cut short ({str(error).splitlines()[0]}). "
-            "Copy it again."
-        ) from None
+        if start[257:] != b"ustar" and not start.startswith((b"PK", b"\x1f\x8b", b"\xfd7zXZ")):
+            raise FileError("It is no tar or zip archive. Give the .sigmf-meta instead.") from None
+        reason = str(error).partition("\n")[0]
+        raise FileError(f"It is damaged or cut short ({reason}). Copy it again.") from None
+    except NotImplementedError:
+        raise FileError("Python lacks its compression. Unpack it, and give its files.") from None
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        raise FileError("The temporary folder is full. Set TMPDIR to another one.") from None
 
 
 Member = tuple[str, int, Callable[[], Any]]  # the name, the size, and what opens it
@@ -45,10 +52,12 @@ def _of_tar(path: Path) -> Iterator[Member]:
         for member in archive:
             if member.isfile():
                 yield member.name, member.size, partial(archive.extractfile, member)
+        archive.fileobj.read(1 << 20)  # the padding, after which the checksum is tested
 
 
 def _of_zip(path: Path) -> Iterator[Member]:
     with zipfile.ZipFile(path) as archive:
+        check_size("The archive", sum(m.file_size for m in archive.infolist()), path.stat().st_size)
         for member in archive.infolist():
             if member.flag_bits & 1:
                 raise FileError("It is encrypted. Unpack it, and give the .sigmf-meta.")

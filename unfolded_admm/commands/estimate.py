@@ -104,6 +104,8 @@ def _on_observations(
     if arguments.plot and isinstance(estimator, Benchmark):
         raise ValueError("The benchmark gives no symbols to plot. Choose another --estimator.")
     capture = read_capture(arguments.capture, options)
+    values = math.prod(capture.batch_shape) * len(capture.data_subcarriers) * sum(capture.sizes[1:])
+    check_size("The output", values * max(capture.arrays["samples"].itemsize, 8))
     print(_summary(capture))
     for finding in [] if arguments.no_check else check_consistency(capture.excerpt()):
         warn(finding)
@@ -130,9 +132,7 @@ def estimate_capture(
     capture: Capture, estimator: Callable[[Observation], Estimate]
 ) -> tuple[dict[str, np.ndarray], list[float]]:
     """The output arrays and, given a clean signal, the estimator's and benchmark's NMSE in dB."""
-    count, (_, antennas, users) = math.prod(capture.batch_shape), capture.sizes
-    values = count * len(capture.data_subcarriers) * (antennas + users)
-    check_size("The output", values * max(capture.arrays["samples"].itemsize, 8))
+    count = math.prod(capture.batch_shape)
     results: dict[str, np.ndarray] = {}
     errors, energy = torch.zeros(2, dtype=torch.float64), torch.zeros(1, dtype=torch.float64)
     with tqdm(total=count, unit="symbol", leave=False) as progress:

@@ -15,10 +15,11 @@ from unfolded_admm.captures.cutting import Bursts
 from unfolded_admm.captures.slots import SavedSlots
 from unfolded_admm.commands import readouts
 from unfolded_admm.commands.shell import warn
+from unfolded_admm.estimators.misfit import misfits
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.slot import Slot, SlotEstimate
-from unfolded_admm.storage.arrays.variable import MAX_BYTES, check_size
+from unfolded_admm.storage.arrays.variable import MAX_BYTES, FileError, check_size
 
 # The output has response_by_symbol instead.
 _SHORT_FORM = ("response_terms", "response_weights", "window_drift")
@@ -39,14 +40,18 @@ def receive(
         try:
             slot = slots.slot(index)
             if not results:
+                check_size("The output", 2 * count * slot.samples.nbytes)  # at the least
                 tqdm.write(_summary(slot, count))
                 for finding in check_consistency(slot) if check else []:
                     warn(finding)
             arrays, estimate = _received(slots, index, slot, estimator)
         except ValueError as error:
-            if not isinstance(slots, Bursts) or (not done and index[0] == count - 1):
+            if not isinstance(slots, Bursts) or isinstance(error, FileError):
                 raise
-            warn(f"The burst at sample {slots.found[index[0]].start} is left out. {error}")
+            left_out = f"The burst at sample {slots.found[index[0]].start} is left out. {error}"
+            if not done and index[0] == count - 1:
+                raise ValueError(f"No burst could be received. {left_out}") from None
+            warn(left_out)
             continue
         if not results:
             frame, by_symbol = slot.frame, _has_room(estimate, arrays, count)
@@ -127,11 +132,15 @@ def _report(place: str, arrays: dict[str, np.ndarray], frame: Frame) -> str:
     lines = [f"{place}: frequency offset {arrays['frequency_offset']:+.4f} subcarriers"]
     if arrays.get("clock_offset_ppm", 0):
         lines[0] += f", clock offset {arrays['clock_offset_ppm']:+.1f} ppm"
+    unreliable = arrays.get("misfit", np.zeros(len(arrays["snr_db"]), bool))
+    if "distortion" in arrays:
+        named = constellations_of(frame.constellation)
+        unreliable = unreliable | misfits(torch.from_numpy(arrays["distortion"]), named).numpy()
     for user, snr in enumerate(arrays["snr_db"]):
         shown = f", distortion {arrays['distortion'][user]:.3f}" if "distortion" in arrays else ""
         change = arrays["channel_change"][:, user].max()
         lines.append(f"  user {user}: SNR {snr:.1f} dB{shown}, channel change {change:.1%}")
-        if "misfit" in arrays and arrays["misfit"][user]:
+        if unreliable[user]:
             lines[-1] += ", UNRELIABLE"
     for number, passed in enumerate(arrays.get("crc_passed", ())):
         size, verdict = arrays["transport_block_sizes"][number], "passed" if passed else "FAILED"

@@ -24,8 +24,8 @@ def warn_of_causes(found: Diagnosis, slot: Slot) -> None:
         where = causes == cause
         users, offset = where.any(0).nonzero()[:, 0].tolist(), offsets[where.any(1)][0].item()
         warnings.warn(
-            "The model does not explain the samples, so the LLRs are small where the estimate's "
-            f"misfit is true. {_advice(cause, users, offset, slot)}",
+            "The model does not explain the samples. The estimate's field misfit marks the users "
+            f"concerned, and their LLRs were made small. {_advice(cause, users, offset, slot)}",
             ModelMismatchWarning,
             stacklevel=2,
         )
@@ -36,8 +36,8 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
     if cause == Cause.PILOTS:
         return (
             "There is a signal, but it does not hold these pilots. Likely cause: a wrong slot "
-            "number, scrambling identity, allocation or timing. Or else the users are silent, or "
-            "a much louder neighbour hides them."
+            "number, scrambling identity, allocation or timing (such as l_min). Or else the users "
+            "are silent, or a much louder neighbour hides them."
         )
     if cause == Cause.OFFSET:
         return (
@@ -47,7 +47,8 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
     if cause == Cause.ROTATIONS:
         return (
             "Each OFDM symbol has a phase of its own, as in 5G NR. Likely cause: carrier_hz or "
-            f"rotations is {'missing' if slot.rotations is None else 'wrong'}."
+            f"rotations is {'missing' if slot.rotations is None else 'wrong'}. A wrong "
+            "constellation can look the same."
         )
     if cause == Cause.SPREADING:
         declared = bool(slot.frame.dft_spread) and slot.frame.dft_spread[users[0]]

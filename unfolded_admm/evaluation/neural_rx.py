@@ -26,7 +26,7 @@ from unfolded_admm.simulation.sionna_umi import sionna_phy
 from unfolded_admm.simulation.streams import Stream
 
 LEVEL = 0.1  # of block errors, at which receivers are compared
-_CHANNELS = ("ls", "lmmse", "true")
+_CHANNELS = ("ls", "lmmse", "true_profile", "perfect")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Entry:
         adc_bits: None is no ADC for a peer, and 8 bits for ours.
         loop: whether the decoder runs four times before the end.
         detector: a peer's, from `nr.peers.DETECTORS`. None is our receiver.
-        channel: a peer's channel estimate: "ls", "lmmse" or "true".
+        channel: a peer's channel estimate: "ls"; "lmmse" for a generic delay profile or for the
+            "true_profile"; or "perfect".
         noise_factor: on the noise and distortion that a peer is told.
         estimator: ours, as `load` takes it.
     """
@@ -96,8 +97,11 @@ class Contest:
         layout = dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
         self._estimators: dict[str, Callable[..., Any]] = {
             "ls": phy.nr.PUSCHLSChannelEstimator(link.grid, *layout, interpolation_type="lin"),
-            "lmmse": link.wiener_estimator(),
         }
+        for name in {"lmmse", "true_profile"} & {
+            e.channel for e in self.entries.values() if e.detector
+        }:
+            self._estimators[name] = link.wiener_estimator(name == "true_profile")
         self._receivers = {name: self._receiver(e, setting) for name, e in self.entries.items()}
 
     def measure(self, block: Block) -> Measurements:
@@ -130,7 +134,9 @@ class Contest:
                     | {"bler": rate, "bler_low": low, "bler_high": min(high, 1), "drops": len(own)}
                 )
             resampled = np.random.default_rng(0).choice(lost, (400, len(lost))).mean(1) / users
-            spread = np.nanstd([crossing(entry.ebno_db, own) for own in resampled])
+            found = np.array([crossing(entry.ebno_db, own) for own in resampled])
+            inside = found[np.isfinite(found)]
+            spread = inside.std() if 2 * len(inside) > len(found) else math.nan
             crossings.append(
                 {"estimator": name, "ebno_db": crossing(entry.ebno_db, lost.mean(0) / users)}
                 | {"interval_db": 1.96 * spread, "seconds": float(np.median(seconds))}
@@ -155,7 +161,7 @@ class Contest:
         if entry.adc_bits is not None:
             y, no = adc.linearised, no + adc.distortion
         y, no = self._demodulator(y), entry.noise_factor * no
-        if entry.channel == "true":
+        if entry.channel == "perfect":
             return receiver(y, drawn.h, torch.zeros(1), no)
         return receiver(y, *self._estimators[entry.channel](y, no), no)
 
@@ -168,7 +174,9 @@ class Contest:
                     for r in rows
                     if r["estimator"] == c["estimator"]
                 ),
-                f"{c['ebno_db']:.2f} ±{c['interval_db']:.2f}".replace("nan ±nan", "outside"),
+                "outside"
+                if math.isnan(c["ebno_db"])
+                else f"{c['ebno_db']:.2f} ±{c['interval_db']:.2f}",
                 f"{c['seconds']:.2f}",
             ]
             for c in crossings
@@ -206,7 +214,7 @@ class Contest:
 
 
 def crossing(x: Sequence[float], rates: Iterable[float]) -> float:
-    """Where the rates fall through `LEVEL`, by their logarithms. NaN if no two points enclose it."""
+    """Where the rates fall through `LEVEL`, by their logarithms; NaN outside the points."""
     for (left, above), (right, below) in pairwise(sorted(zip(x, rates, strict=True))):
         if above >= LEVEL > below:
             share = math.log(above / LEVEL) / math.log(above / max(below, LEVEL / 100))

@@ -1,7 +1,7 @@
 """The two-user uplink for which NVIDIA publishes its neural receiver's block errors.
 
 The parameters are those of Wiesmayr, Cammerer, Aït Aoudia, Hoydis, Zakrzewski and Keller, "Design
-of a Standard-Compliant Real-Time Neural Receiver for 5G NR", and of its repository NVlabs/neural_rx.
+of a Standard-Compliant Real-Time Neural Receiver for 5G NR", and of NVlabs/neural_rx.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from unfolded_admm.simulation.sionna_umi import seeded, sionna_phy
 from unfolded_admm.simulation.streams import Stream
 
 CARRIER_HZ, SPACING_KHZ, ANTENNAS, MCS = 2.14e9, 30, 4, 14
+_USUAL_SPREAD_S = 400e-9  # the best on validation slots
 
 
 class Sender(NamedTuple):
@@ -71,15 +72,22 @@ class Link:
         precoded = torch.einsum("brnkpsm,pl->brnklsm", h, self._precoder)
         return Drawn(blocks, precoded, clean, stream.complex_normal(*clean.shape))
 
-    def wiener_estimator(self) -> WienerEstimator:
-        """It knows each user's true power delay profile and the distribution of its Doppler."""
-        symbols, bins = (torch.arange(n).double() for n in self.grid.build_type_grid().shape[-2:])
-        lags_s = (symbols[:, None] - symbols) * self.grid.ofdm_symbol_duration
-        shares = (torch.arange(64) + 0.5)[:, None, None] / 64
+    def wiener_estimator(self, told_profile: bool) -> WienerEstimator:
+        """It is told each user's true power delay profile and range of Doppler shifts, or else
+        takes an exponential profile over the prefix, and the larger range."""
+        grid, shares = self.grid, (torch.arange(64) + 0.5)[:, None, None] / 64
+        symbols, bins = torch.arange(grid.num_ofdm_symbols), torch.arange(grid.fft_size).double()
+        lags_s = (symbols[:, None] - symbols) * grid.ofdm_symbol_duration
         in_time, in_frequency = [], []
         for sender, model in zip(SENDERS, self._models, strict=True):
-            angles = 2 * torch.pi * shares * sender.doppler_hz * lags_s
-            in_time.append(torch.special.bessel_j0(angles).mean(0))
-            waves = torch.exp(-2j * torch.pi * 1e3 * SPACING_KHZ * bins[:, None] * model.delays)
-            in_frequency.append(waves * (model.mean_powers / model.mean_powers.sum()) @ waves.mH)
-        return WienerEstimator(self.grid, torch.stack(in_time), torch.stack(in_frequency))
+            doppler_hz, delays_s, powers = sender.doppler_hz, model.delays, model.mean_powers
+            if not told_profile:
+                doppler_hz = max(one.doppler_hz for one in SENDERS)
+                delays_s = torch.arange(0, grid.cyclic_prefix_length, 0.5) / grid.bandwidth
+                powers = (-delays_s / _USUAL_SPREAD_S).exp()
+            in_time.append(
+                torch.special.bessel_j0(2 * torch.pi * shares * doppler_hz * lags_s).mean(0)
+            )
+            waves = torch.exp(-2j * torch.pi * 1e3 * SPACING_KHZ * bins[:, None] * delays_s)
+            in_frequency.append(waves * (powers / powers.sum()) @ waves.mH)
+        return WienerEstimator(grid, torch.stack(in_time), torch.stack(in_frequency))

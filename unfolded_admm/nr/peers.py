@@ -11,6 +11,7 @@ import torch
 from sionna.phy import mimo, ofdm
 from torch import Tensor
 
+from unfolded_admm.nr.decoder import Memory
 from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.quantisers import bussgang, lloyd_max
@@ -44,8 +45,8 @@ class Peer:
     ) -> None:
         if detector not in DETECTORS or (exchanges and detector != "mmse_pic"):
             raise ValueError(
-                f"detector is {detector!r}. Choose from {', '.join(DETECTORS)}; only the last takes "
-                "a decoder's prior."
+                f"detector is {detector!r}. Choose from {', '.join(DETECTORS)}. Only the last "
+                "takes a decoder's prior."
             )
         grid, graph = transmitter.resource_grid, transmitter._tb_encoder.ldpc_encoder._bg
         waveform = Waveform.of_sionna(grid)
@@ -56,16 +57,16 @@ class Peer:
 
     def __call__(self, y: Tensor, h: Tensor, error: Tensor, no: Tensor) -> Tensor:
         """The transport blocks [B, users, size], from what Sionna's OFDM detectors take."""
-        code = self._users[0].code
+        code, memory = self._users[0].code, Memory()
         signs = torch.stack([user.signs for user in self._users]).float()[:, None]
         prior = signs.new_zeros(len(y), *signs.shape)
         for exchange in range(self._exchanges + 1):
             llr = self._detector(y, h, *[prior] * self._takes_prior, error, no)
             words = (llr * signs).flatten(0, 2)
             if exchange < self._exchanges:
-                posterior = words.clamp(-20, 20) + code.extrinsic(words, self._iterations)
+                posterior = words.clamp(-20, 20) + code.extrinsic(words, self._iterations, memory)
                 prior = posterior.view_as(prior).clamp(-20, 20) * signs
-        return code.decode(words, self._final_iterations)[0].unflatten(0, (len(y), -1))
+        return code.decode(words, self._final_iterations, memory)[0].unflatten(0, (len(y), -1))
 
 
 def _detector(name: str, grid: Any, order: int) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_admm.nr.low_papr import HOPPING
-from unfolded_admm.nr.schedule import Schedule
+from unfolded_admm.nr.schedule import Schedule, loops
 from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy import checks
@@ -27,12 +27,12 @@ class PUSCHReceiver(nn.Module):
     Args:
         transmitters: a `PUSCHTransmitter`, the `PUSCHConfig`s of one, or a list of transmitters
             whose users differ in their code or constellation.
-        l_min: the first tap of Sionna's time channel.
-        l_max: its last; by default the channel is as long as the prefix, and at most half of
-            it comes before the lag 0.
+        l_min: the first tap of Sionna's time channel, and it must be right. `TimeChannel` has -6
+            by default; 0 suits a signal whose first path has no delay.
+        l_max: its last; by default the receiver looks for paths over one prefix's length.
         estimator: what `load` takes, or an estimator.
         every: the decoder runs after every so many layers. None leaves it out of the loop.
-        iterations: of belief propagation, in the loop.
+        iterations: of belief propagation, in each exchange. It keeps its messages between them.
         final_iterations: the same after it.
         return_tb_crc_status: as Sionna's.
         dft_size: the sample rate over the subcarrier spacing. With it, the signal is a whole slot
@@ -149,14 +149,21 @@ class PUSCHReceiver(nn.Module):
         `adc_levels` are the ADC's outputs per real dimension in the units of y: [Q], or [B, N, Q].
         """
         slot = self.slot(y, no, adc_levels=adc_levels, **known)
-        _, decoded = self._schedule.receive(self.estimator, slot, self.every)
-        users = iter(decoded)
+        parts = (
+            [slot[i : i + 1] for i in range(len(y))]
+            if loops(self.estimator, self.every)
+            else [slot]
+        )
+        decoded = [self._schedule.receive(self.estimator, part, self.every)[1] for part in parts]
+        users = (
+            tuple(map(torch.cat, zip(*own, strict=True))) for own in zip(*decoded, strict=True)
+        )
         joined = [_joined(list(islice(users, count))) for count in self._counts]
         blocks, crc = map(list, zip(*joined, strict=True)) if self._several else joined[0]
         return (blocks, crc) if self.return_tb_crc_status else blocks
 
 
-def _joined(decoded: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+def _joined(decoded: list[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
     """Shorter blocks end in zeros."""
     blocks = pad_sequence([block.T for block, _ in decoded]).permute(2, 1, 0)
     return blocks, torch.stack([crc for _, crc in decoded], 1)

@@ -1,12 +1,14 @@
 """All PUSCH users of a slot: what a `Slot` is told of them, and their transport blocks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.unrolled import Unrolled
+from unfolded_admm.nr.decoder import Memory
 from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy import checks
@@ -52,22 +54,33 @@ class Schedule:
     def receive(
         self, estimator: Callable[..., Any], slot: Slot, every: int | None = 4
     ) -> tuple[SlotEstimate, list[tuple[Tensor, Tensor]]]:
-        """The estimate, and what `decode` makes of it. The slot has one batch axis."""
-        loop = every is not None and isinstance(estimator, Unrolled)
-        estimate = estimator(slot, **{"decoder": self.extrinsic, "every": every} if loop else {})
-        return estimate, self.decode(estimate.llr)
+        """The estimate, and each user's blocks [B, size] with whether their CRC passed [B].
 
-    def decode(self, llr: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each user's blocks [B, size] and whether their CRC passed [B]."""
-        return [u.decode(own, self._rows, self._final_iterations) for u, own in self._split(llr)]
+        With the decoder in the loop, B is 1, since the decoder keeps its messages between calls.
+        """
+        memories = [Memory() for _ in self.users]
+        loop = {"decoder": partial(self.extrinsic, memories=memories), "every": every}
+        estimate = estimator(slot, **loop if loops(estimator, every) else {})
+        return estimate, [
+            user.decode(own, self._rows, self._final_iterations, memory)
+            for user, own, memory in zip(
+                self.users, self._split(estimate.llr), memories, strict=True
+            )
+        ]
 
-    def extrinsic(self, llr: Tensor) -> Tensor:
-        parts = [u.extrinsic(own, self._rows, self._iterations) for u, own in self._split(llr)]
+    def extrinsic(self, llr: Tensor, memories: Sequence[Memory]) -> Tensor:
+        parts = [
+            user.extrinsic(own, self._rows, self._iterations, memory)
+            for user, own, memory in zip(self.users, self._split(llr), memories, strict=True)
+        ]
         return torch.cat(parts, -2)
 
     def _pilots(self, slot_number: int | None) -> Tensor:
         return torch.cat([user.pilots(slot_number) for user in self.users], -1)
 
-    def _split(self, llr: Tensor) -> list[tuple[User, Tensor]]:
-        parts = llr.split([user.grant.layers for user in self.users], -2)
-        return list(zip(self.users, parts, strict=True))
+    def _split(self, llr: Tensor) -> Sequence[Tensor]:
+        return llr.split([user.grant.layers for user in self.users], -2)
+
+
+def loops(estimator: object, every: int | None) -> bool:
+    return every is not None and isinstance(estimator, Unrolled)

@@ -13,7 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 from torch import Tensor
 
-from unfolded_admm.nr.decoder import LARGEST_LLR, BeliefPropagation
+from unfolded_admm.nr.decoder import LARGEST_LLR, BeliefPropagation, Memory
 from unfolded_admm.phy.checks import without_autocast
 
 _MOST_ELEMENTS = 156  # of a PRB that count towards the block's size
@@ -56,10 +56,11 @@ class TransportCode:
 
     def __init__(self, grant: Grant) -> None:
         counted = grant._replace(elements=min(grant.elements, _MOST_ELEMENTS)).length
+        wanted = grant.rate * counted  # which Sionna's transmitter rounds down
         *sizes, lengths = calculate_tb_size(
             grant.order,
             grant.rate,
-            int(grant.rate * counted),
+            int(wanted) if grant.base_graph else wanted,
             grant.length,
             num_layers=grant.layers,
         )
@@ -84,23 +85,25 @@ class TransportCode:
         self._decoder.lifting_size = code.z
 
     @without_autocast()
-    def decode(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    def decode(
+        self, llr: Tensor, iterations: int, memory: Memory | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The transport blocks [B, size], and whether their CRC passed [B]."""
-        bits = self._posterior(llr, iterations)[..., : self._payload].flatten(1) > 0
+        bits = self._posterior(llr, iterations, memory)[..., : self._payload].flatten(1) > 0
         blocks, passed = self._crc(bits.float())
         return blocks, passed[:, 0] & (llr != 0).any(1)  # silence gives zeros, whose CRC passes
 
-    def extrinsic(self, llr: Tensor, iterations: int) -> Tensor:
+    def extrinsic(self, llr: Tensor, iterations: int, memory: Memory | None = None) -> Tensor:
         # Half the range stays free for what the decoder adds.
         limited = llr.clamp(-LARGEST_LLR / 2, LARGEST_LLR / 2)
-        return self._posterior(limited, iterations).flatten(1)[:, self._places] - limited
+        return self._posterior(limited, iterations, memory).flatten(1)[:, self._places] - limited
 
-    def _posterior(self, llr: Tensor, iterations: int) -> Tensor:
+    def _posterior(self, llr: Tensor, iterations: int, memory: Memory | None) -> Tensor:
         """[B, code blocks, columns]."""
         words = llr.new_zeros(len(llr), self._blocks * self._columns)
         words = words.index_add(1, self._places.to(llr.device), llr).view(-1, self._columns)
         words[:, self._filler] = -LARGEST_LLR
-        posterior = self._decoder(words, num_iter=iterations).to(llr)
+        posterior = self._decoder(words, num_iter=iterations, memory=memory).to(llr)
         return posterior.view(len(llr), self._blocks, -1)
 
 

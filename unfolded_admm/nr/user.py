@@ -8,6 +8,7 @@ from sionna.phy.nr.utils import generate_prng_seq
 from torch import Tensor
 
 from unfolded_admm.nr import low_papr
+from unfolded_admm.nr.decoder import Memory
 from unfolded_admm.nr.transport import Grant, code_for
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.frame import in_frequency_order
@@ -60,13 +61,17 @@ class User:
             own[own != 0] *= ratio.repeat(len(own)).to(own)
         return self._waveform.placed(dmrs, config)
 
-    def decode(self, llr: Tensor, rows: slice, iterations: int) -> tuple[Tensor, Tensor]:
+    def decode(
+        self, llr: Tensor, rows: slice, iterations: int, memory: Memory
+    ) -> tuple[Tensor, Tensor]:
         """`rows` are the symbols of the waveform that the LLRs cover."""
-        return self.code.decode(self._word(llr, self._places(rows)), iterations)
+        return self.code.decode(self._word(llr, self._places(rows)), iterations, memory)
 
-    def extrinsic(self, llr: Tensor, rows: slice, iterations: int) -> Tensor:
+    def extrinsic(self, llr: Tensor, rows: slice, iterations: int, memory: Memory) -> Tensor:
         places, (order, _, layers, *_) = self._places(rows), self.grant
-        added = self.code.extrinsic(self._word(llr, places), iterations) * self.signs.to(llr)
+        added = self.code.extrinsic(self._word(llr, places), iterations, memory) * self.signs.to(
+            llr
+        )
         grid = torch.zeros_like(llr).flatten(1, 2)
         grid[:, places, :, :order] = added.unflatten(1, (-1, layers, order))
         return grid.view(llr.shape)

@@ -98,6 +98,8 @@ def sionna_phy() -> ModuleType:
         try:
             phy = importlib.import_module("sionna.phy")
         except ImportError as error:
+            if not (error.name or "sionna").startswith("sionna"):
+                raise ValueError(f"Sionna cannot be imported ({error}). Install that.") from None
             raise ValueError(
                 f"channel=sionna_umi needs Sionna ({error}). Install it with: "
                 "pip install 'sionna-no-rt>=2.2,<3'"

@@ -46,6 +46,8 @@ def _checked_copy(file: BinaryIO, path: Path) -> BinaryIO:
                 for member in archive.infolist() if size <= MAX_BYTES else ():
                     checked.writestr(member.filename, archive.read(member))
                 intact = True
+    except MemoryError:
+        raise
     except Exception:  # zipfile has no one error for a damaged file
         intact = False
     if size > MAX_BYTES:
@@ -69,6 +71,8 @@ def _unpickle(file: BinaryIO, path: Path) -> Any:
             f"{path} holds pickled Python objects, which could run code, so it was not opened. "
             "Write models with unfolded_admm.save, not torch.save."
         ) from None
+    except MemoryError:
+        raise
     except Exception:  # nor has torch for a foreign one
         raise foreign(path) from None
 

@@ -1,6 +1,7 @@
 """Faults of single receiver chains: a DC offset, a dead antenna, and one that is out of step."""
 
 import math
+import warnings
 
 import torch
 from scipy import special
@@ -9,6 +10,7 @@ from torch import Tensor
 from unfolded_admm.captures.consistency.symbols import shortest_lag
 from unfolded_admm.estimators.blocks.spreading import on_bins
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.estimators.misfit import ModelMismatchWarning
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot, SlotEstimate
@@ -86,7 +88,8 @@ class Chains:
 
 def slot_faults(slot: Slot) -> list[str]:
     """Of one slot, from each antenna's correlation with a linear receiver's symbols."""
-    estimate = BussgangLMMSE()(slot)
+    with warnings.catch_warnings(action="ignore", category=ModelMismatchWarning):
+        estimate = BussgangLMMSE()(slot)  # the receiver itself judges the model
     assert isinstance(estimate, SlotEstimate)
     assert estimate.symbols is not None
     y, frame = slot.samples, slot.frame

@@ -1,6 +1,7 @@
 """Find the wanted variables in a file, whatever its format, their case or their struct."""
 
 import difflib
+import errno
 import os
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -74,6 +75,8 @@ def _opened(path: Path) -> Iterator[tuple[list[Variable], str, int]]:
     except PermissionError:
         raise FileError(f"{path} may not be read. Check its permissions.") from None
     except Exception as error:  # zipfile, zlib, HDF5 and SciPy each have errors of their own
+        if isinstance(error, OSError) and error.errno == errno.EIO:
+            raise FileError(f"{path} cannot be read: {error.strerror}. Check the disk.") from None
         raise FileError(f"{path} is damaged or cut short ({error}). Save it again.") from None
 
 
