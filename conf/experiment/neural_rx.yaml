@@ -11,9 +11,9 @@ study:
     ls: {label: "Sionna: LS estimate, LMMSE detector", detector: lmmse, channel: ls, ebno_db: [3.7, 4.7]}
     perfect_csi: {label: "Sionna: perfect CSI, max-log ML", detector: max_log, channel: perfect, ebno_db: [1, 2]}
     peer: {label: "Sionna: true delay profile, ML", detector: ml, channel: true_profile, ebno_db: [1.2, 2.2]}
-    peer_loop: {label: "Sionna: MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [0.8, 1.8]}
+    peer_loop: {label: "Sionna: MMSE-PIC, generic delay profile", detector: mmse_pic, loop: true, ebno_db: [0.8, 1.8]}
     peer_loop_profile: {label: "Sionna: MMSE-PIC, true delay profile", detector: mmse_pic, channel: true_profile, loop: true, ebno_db: [0.5, 1.5]}
-    peer_loop_3: {label: "Sionna: MMSE-PIC, 3 bits", detector: mmse_pic, loop: true, adc_bits: 3, ebno_db: [1.8, 2.8]}
+    peer_loop_3: {label: "Sionna: true delay profile, 3 bits", detector: mmse_pic, channel: true_profile, loop: true, adc_bits: 3, ebno_db: [1.8, 2.8]}
     ours: {label: "Ours, 8 bits", ebno_db: [1, 1.7, 2.4]}
     ours_4: {label: "Ours, 4 bits", adc_bits: 4, ebno_db: [1.7, 2.7]}
     ours_3: {label: "Ours, 3 bits", adc_bits: 3, ebno_db: [2.4, 3.4]}

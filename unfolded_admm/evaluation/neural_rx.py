@@ -41,7 +41,6 @@ class Entry:
         detector: a peer's, from `nr.peers.DETECTORS`. None is our receiver.
         channel: a peer's channel estimate: "ls"; "lmmse" for a generic delay profile or for the
             "true_profile"; or "perfect".
-        noise_factor: on the noise and distortion that a peer is told.
         estimator: ours, as `load` takes it.
     """
 
@@ -51,7 +50,6 @@ class Entry:
     loop: bool = False
     detector: str | None = None
     channel: str = "lmmse"
-    noise_factor: float = 1.0
     estimator: str = "unfolded"
 
     def __post_init__(self) -> None:
@@ -159,8 +157,9 @@ class Contest:
         if entry.detector is None:
             return receiver(adc.output, no, adc_levels=adc.levels)[0]
         if entry.adc_bits is not None:
+            # On validation slots, no other factor on this noise power was better than 1.
             y, no = adc.linearised, no + adc.distortion
-        y, no = self._demodulator(y), entry.noise_factor * no
+        y = self._demodulator(y)
         if entry.channel == "perfect":
             return receiver(y, drawn.h, torch.zeros(1), no)
         return receiver(y, *self._estimators[entry.channel](y, no), no)

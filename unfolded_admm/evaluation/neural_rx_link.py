@@ -14,7 +14,7 @@ from unfolded_admm.simulation.sionna_umi import seeded, sionna_phy
 from unfolded_admm.simulation.streams import Stream
 
 CARRIER_HZ, SPACING_KHZ, ANTENNAS, MCS = 2.14e9, 30, 4, 14
-_USUAL_SPREAD_S = 400e-9  # the best on validation slots
+_USUAL_SPREAD_S = 250e-9  # near the least estimation error on validation slots
 
 
 class Sender(NamedTuple):

@@ -103,7 +103,8 @@ class TransportCode:
         words = llr.new_zeros(len(llr), self._blocks * self._columns)
         words = words.index_add(1, self._places.to(llr.device), llr).view(-1, self._columns)
         words[:, self._filler] = -LARGEST_LLR
-        posterior = self._decoder(words, num_iter=iterations, memory=memory).to(llr)
+        words = words.to(self._decoder.device, self._decoder.dtype)
+        posterior = self._decoder.call(words, num_iter=iterations, memory=memory).to(llr)
         return posterior.view(len(llr), self._blocks, -1)
 
 
