@@ -38,7 +38,7 @@ def heard(grid, prefixes, size, rotations, no, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=300)
-    parser.add_argument("--snr-db", type=float, nargs="+", default=[3, 3.5, 4, 4.5, 5])
+    parser.add_argument("--snr-db", type=float, nargs="+", default=[2, 3, 4])
     arguments, rng = parser.parse_args(), Stream.of("test", 0).rng
     warnings.simplefilter("ignore")
     config.seed = int(rng.integers(2**63))

@@ -51,7 +51,14 @@ def receive(stream: np.ndarray, adc_bits: int, estimator: str):
         prefix=16,
         starts=STARTS,
     )
-    return ua.load(estimator)(slot)
+    return ua.load(estimator)(slot), slot
+
+
+def zero_forcing(estimate, slot) -> np.ndarray:
+    """The data symbols [n, K] before any decision, from a receiver's evidence and channel."""
+    report = ua.fronthaul.report(estimate, slot)
+    g, r = report.response_by_symbol.numpy()[DATA], report.signal.numpy()[DATA]
+    return (np.linalg.pinv(g) @ r[..., None])[..., 0]
 
 
 def main() -> None:
@@ -68,19 +75,22 @@ def main() -> None:
         parser.error(f"{arguments.path} is not RENEW's rx_mimo_data_08_02.mat: {error!r}")
 
     # The file does not say what was sent, so a linear receiver with fine ADCs is the reference.
-    sent = receive(stream, 8, "lmmse").llr.numpy()[DATA] > 0
+    sent = receive(stream, 8, "lmmse")[0].llr.numpy()[DATA] > 0
     figure, panels = style.new_figure(columns=2)
     for axes, name in zip(panels, ["lmmse", "unfolded"], strict=True):
-        estimate = receive(stream, 1, name)
+        estimate, slot = receive(stream, 1, name)
         wrong = (estimate.llr.numpy()[DATA] > 0) != sent
         title = f"{style.look(name).label}: {wrong.sum()} of {wrong.size} bits wrong"
         print(f"{title} ({wrong.mean():.2%}), offset {estimate.frequency_offset:.4f} subcarriers")
-        symbols, bad = estimate.symbols.numpy()[DATA], wrong.any(-1)
+        symbols, bad = zero_forcing(estimate, slot), wrong.any(-1)
         axes.plot(symbols.real, symbols.imag, ".", color=style.look(name).colour, markersize=2)
         axes.plot(symbols[bad].real, symbols[bad].imag, "kx", markersize=3, markeredgewidth=0.6)
         axes.set(title=title, xlabel="In-phase", xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), aspect=1)
     panels[0].set_ylabel("Quadrature")
-    figure.suptitle("Soft symbols of two users behind eight 1-bit ADCs; × is wrong", fontsize=9)
+    figure.suptitle(
+        "Zero-forcing output for two users behind eight 1-bit ADCs; × marks an error",
+        fontsize=9,
+    )
     print("Wrote", *style.save_figure(figure, arguments.o))
 
 

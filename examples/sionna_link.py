@@ -3,12 +3,12 @@
     python examples/sionna_link.py [--adc-bits 2] [--slots 100] [--output-dir DIR]
 
 The transmitters, the UMi channel and the code are Sionna's. No receiver is told the channel.
+Sionna's receivers get Bussgang's gain and distortion, and the loop with the decoder is the same.
 """
 
 import argparse
 import csv
 from collections import defaultdict
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
@@ -21,31 +21,32 @@ from unfolded_admm import load
 from unfolded_admm.configuration import plain_errors
 from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.statistics import Ratio
-from unfolded_admm.phy.quantisers import bussgang, lloyd_max
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.storage.atomic import atomic_path
 
 try:
-    from sionna.phy import channel, config, mimo, nr, ofdm
+    from sionna.phy import channel, config, nr, ofdm
 
     from unfolded_admm.nr import PUSCHReceiver
+    from unfolded_admm.nr.peers import GainControlledADC, Peer
 except ImportError:
     raise SystemExit(
         "error: This example needs Sionna: pip install 'sionna-no-rt>=2.2,<3'"
     ) from None
 
 USERS, ARRAY, CARRIER_HZ = 4, (2, 2), 3.5e9  # a cross-polarised panel: 8 antennas
-RESOURCE_BLOCKS, MCS, BITS_PER_SYMBOL = 12, 13, 4  # 16-QAM at the rate 490 / 1024
+RESOURCE_BLOCKS, MCS = 12, 13  # 16-QAM at the rate 490 / 1024
 BATCH, COVARIANCE_SLOTS = 10, 200
 # The channel outlasts the prefix, and the ADC's error is not white. On validation slots, Sionna's
-# receiver loses the fewest blocks if it is told this factor on the noise, and this much at least.
-NOISE_FACTOR, LEAST_NOISE = 1.5, 0.15
+# receivers lose the fewest blocks if they are told these factors on the noise, or the least noise.
+NOISE_FACTORS, LEAST_NOISE = {"bussgang": 1.5, "bussgang+decoder": 1.5}, 0.15
 
 CURVES = {
-    "bussgang": (style.look("lmmse")._replace(label="Sionna's receiver, Bussgang-aware"), "-"),
-    "unfolded": (style.look("unfolded"), "-"),
-    "unfolded+decoder": (style.look("unfolded+decoder"), "-"),
-    "unquantised": (style.look("unquantised")._replace(label="Sionna's receiver, no ADC"), "--"),
+    "bussgang": (style.look("lmmse")._replace(label="Sionna, one pass"), "--"),
+    "bussgang+decoder": (style.look("lmmse+prior")._replace(label="Sionna, with the loop"), "-"),
+    "unfolded": (style.look("unfolded")._replace(label="Ours, one pass"), "--"),
+    "unfolded+decoder": (style.look("unfolded+decoder")._replace(label="Ours, with the loop"), "-"),
+    "unquantised": (style.look("unquantised")._replace(label="Sionna, one pass, no ADC"), "--"),
 }
 
 
@@ -79,14 +80,14 @@ class Uplink:
         taps = taps.expand(*taps.shape[:-2], length + lags - 1, lags)
         return blocks, channel.ApplyTimeChannel(length, lags)(x, taps)
 
-    def sionnas_receiver(self, detector: str, covariance_slots: int) -> nr.PUSCHReceiver:
-        """With LMMSE channel estimation, for covariances that are measured on this channel."""
+    def sionnas_estimator(self, covariance_slots: int) -> nr.PUSCHLMMSEChannelEstimator:
+        """For covariances that are measured on this channel."""
         grid, dmrs = self.grid, self.configs[0].dmrs
         taps = self.taps(covariance_slots).flatten(0, -2)
         bins = torch.arange(grid.fft_size) - grid.fft_size // 2
         lags = torch.arange(self.lags[0], self.lags[1] + 1)
         response = taps @ torch.exp(-2j * torch.pi * lags[:, None] * bins / grid.fft_size).to(taps)
-        estimator = nr.PUSCHLMMSEChannelEstimator(
+        return nr.PUSCHLMMSEChannelEstimator(
             grid,
             dmrs.length,
             dmrs.additional_position,
@@ -94,45 +95,28 @@ class Uplink:
             cov_mat_time=torch.ones(grid.num_ofdm_symbols, grid.num_ofdm_symbols).to(taps),
             cov_mat_freq=response.mT @ response.conj() / len(response),
         )
-        link, qam = (
-            (grid, mimo.StreamManagement(np.ones((1, USERS), int), 1)),
-            ("qam", BITS_PER_SYMBOL),
-        )
-        detectors = {
-            "ep": lambda: ofdm.EPDetector("bit", *link, BITS_PER_SYMBOL),
-            "kbest": lambda: ofdm.KBestDetector("bit", USERS, 64, *link, *qam),
-            "lmmse": lambda: ofdm.LinearDetector("lmmse", "bit", "app", *link, *qam),
-            "mmse_pic": lambda: without_prior(
-                ofdm.MMSEPICDetector("bit", "app", *link, 4, *qam), self.configs[0].num_coded_bits
-            ),
-        }
-        return nr.PUSCHReceiver(
-            self.transmitter,
-            estimator,
-            detectors[detector](),
-            input_domain="time",
-            l_min=self.lags[0],
-        )
-
-
-def without_prior(detector: ofdm.MMSEPICDetector, bits: int) -> Callable[..., Tensor]:
-    return lambda y, h, error, no: detector(y, h, torch.zeros(len(y), USERS, 1, bits), error, no)
 
 
 @torch.no_grad()
 def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
     """Block error rates by receiver and SNR. All receivers see the same slots and noise."""
-    uplink, adc = Uplink(), lloyd_max(options.adc_bits)
+    uplink = Uplink()
     config.seed = int(Stream.of("train", options.seed).rng.integers(2**63))
-    theirs = uplink.sionnas_receiver(options.detector, COVARIANCE_SLOTS)
+    estimate, grid = uplink.sionnas_estimator(COVARIANCE_SLOTS), uplink.grid
+    demodulate = ofdm.OFDMDemodulator(grid.fft_size, uplink.lags[0], grid.cyclic_prefix_length)
+    one_pass = Peer(uplink.transmitter, options.detector)
+    peers = {"bussgang": one_pass, "bussgang+decoder": Peer(uplink.transmitter, "mmse_pic", 4)}
+
+    def sionnas(peer: Peer, y: Tensor, no: Tensor) -> Tensor:
+        y, no = demodulate(y), no.clamp_min(LEAST_NOISE)
+        return peer(y, *estimate(y, no), no)
+
     estimator = load(options.estimator, compiled=True)
     ours = {
         name: PUSCHReceiver(uplink.transmitter, *uplink.lags, estimator, every)
         for name, every in (("unfolded", None), ("unfolded+decoder", 4))
     }
     ours = {name: receiver for name, receiver in ours.items() if name in options.receivers}
-    # For an input whose real and imaginary parts have the variance 1.
-    linear = bussgang(adc.levels, adc.thresholds, torch.tensor(2.0, dtype=torch.float64))
 
     config.seed = int(Stream.of(options.split, options.seed).rng.integers(2**63))
     rates: dict[tuple[str, float], Ratio] = defaultdict(Ratio)
@@ -142,19 +126,15 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
         for snr_db in options.snr_db:
             no = 10 ** (-snr_db / 10)
             noisy = clean + no**0.5 * noise
-            deviation = (noisy.abs().square().mean(-1, keepdim=True) / 2).sqrt()  # gain control
-            y, levels = (
-                adc(noisy / deviation) * deviation,
-                adc.levels.to(deviation) * deviation[:, 0],
-            )
-
-            decoded = {name: own(y, no, adc_levels=levels)[0] for name, own in ours.items()}
-            if "bussgang" in options.receivers:
-                distortion = linear.distortion_power.item() * deviation[..., 0] ** 2
-                told = (NOISE_FACTOR * (no + distortion)).clamp_min(LEAST_NOISE)
-                decoded["bussgang"] = theirs(y / linear.gain.item(), told)
+            adc = GainControlledADC(noisy, options.adc_bits)
+            decoded = {
+                name: own(adc.output, no, adc_levels=adc.levels)[0] for name, own in ours.items()
+            }
+            for name in peers.keys() & options.receivers:
+                told = NOISE_FACTORS[name] * (no + adc.distortion)
+                decoded[name] = sionnas(peers[name], adc.linearised, told)
             if "unquantised" in options.receivers:
-                decoded["unquantised"] = theirs(noisy, max(no, LEAST_NOISE))
+                decoded["unquantised"] = sionnas(one_pass, noisy, torch.tensor(no))
             for name, found in decoded.items():
                 rates[name, snr_db].add((found != blocks).any(-1).sum(1).cpu(), USERS)
     return rates

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -51,6 +52,8 @@ def curves(picture):
 
 
 def test_the_readme_gets_from_samples_to_bits(follow, capsys):
+    Path("examples").mkdir()
+    shutil.copy(ROOT / "examples" / "slot.npz", "examples")
     follow("README.md")
     assert float(capsys.readouterr().out.split()[0]) < 0.01
 

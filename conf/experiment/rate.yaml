@@ -27,4 +27,9 @@ study:
       where: {estimator: unfolded}
   packets: 1
   figures:
-    rate: {x: bits_per_sample}
+    rate:
+      x: bits_per_sample
+      where:
+        - {estimator: classical, fronthaul: lloyd_max}
+        - {estimator: unfolded, fronthaul: [none, lloyd_max, bfp, transform]}
+    rate_all: {x: bits_per_sample}

@@ -33,7 +33,7 @@ def test_the_training_is_that_of_802_11():
 
 def test_the_reference_is_what_was_sent(recording):
     stream, bits = recording
-    assert np.array_equal(over_the_air.receive(stream, 8, "lmmse").llr.numpy()[DATA] > 0, bits)
+    assert np.array_equal(over_the_air.receive(stream, 8, "lmmse")[0].llr.numpy()[DATA] > 0, bits)
 
 
 def test_it_prints_and_plots_and_keeps_an_earlier_figure(recording, tmp_path, monkeypatch, capsys):

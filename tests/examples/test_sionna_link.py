@@ -25,15 +25,15 @@ def test_behind_a_fine_adc_every_receiver_fails_in_noise_and_decodes_without(mai
     rates = block_error_rates(
         main, tmp_path, "--adc-bits 8 --slots 2 --snr-db -15 30 --detector lmmse --estimator lmmse"
     )
-    assert len(rates) == 8
+    assert len(rates) == 10
     assert rates == {(name, snr_db): float(snr_db < 0) for name, snr_db in rates}
     assert (tmp_path / "sionna_link.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_shipped_model_saves_blocks_behind_a_coarse_adc(main, tmp_path):
-    arguments = "--slots 2 --snr-db 10 --receivers bussgang unfolded+decoder"
+    arguments = "--slots 2 --snr-db 10 --receivers bussgang+decoder unfolded+decoder"
     rates = block_error_rates(main, tmp_path, arguments)
-    assert rates["unfolded+decoder", 10] < rates["bussgang", 10] / 2
+    assert rates["unfolded+decoder", 10] < rates["bussgang+decoder", 10]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,9 @@ from unfolded_admm.simulation.sionna_umi import sionna_phy
 from unfolded_admm.simulation.streams import Stream
 
 LEVEL = 0.1  # of block errors, at which receivers are compared
-_CHANNELS = ("ls", "lmmse", "true_profile", "perfect")
+# Each channel estimate of a peer, and whose colour and marker it takes.
+_LOOKS = {"ls": "lmmse", "lmmse": "classical", "true_profile": "ep", "perfect": "benchmark"}
+_LINES: dict[int | None, str] = {4: "-.", 3: "--", 2: ":"}  # by the ADC's bits
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ class Entry:
     estimator: str = "unfolded"
 
     def __post_init__(self) -> None:
-        if self.channel not in _CHANNELS:
-            raise ValueError(f"channel is {self.channel!r}. Choose from {', '.join(_CHANNELS)}.")
+        if self.channel not in _LOOKS:
+            raise ValueError(f"channel is {self.channel!r}. Choose from {', '.join(_LOOKS)}.")
         if not isinstance(self.ebno_db, Sequence) or not self.ebno_db:
             raise ValueError(f"ebno_db is {self.ebno_db!r}. Give a list, as in [1,2].")
         for value in self.ebno_db:
@@ -188,27 +190,29 @@ class Contest:
         return text_table(header, lines, labels=2)
 
     def _figure(self, rows: list[Row]) -> Figure:
-        figure, panels = style.new_figure(len(self.panels), height=4.0)
-        for axes, (title, names) in zip(panels, self.panels.items(), strict=True):
+        count = len(self.panels)
+        figure, panels = style.new_figure(min(count, 2), -(-count // 2), height=3.4)
+        for axes, (title, names) in zip(panels, self.panels.items(), strict=False):
+            markers = cycle("*PX")
             for name in names:
-                look = style.look(name, names)
+                own = [row for row in rows if row["estimator"] == name and row["bler"]]
                 if name in self.published:
-                    marker = {"marker": look.marker, "color": "black", "linestyle": ""}
-                    axes.plot(self.published[name], LEVEL, **marker, label=f"Published: {name}")
-                elif own := [r for r in rows if r["estimator"] == name and r["bler"]]:
-                    keys = "ebno_db", "bler", "bler_low", "bler_high"
-                    line = "-" if self.entries[name].detector is None else "--"
+                    label = style.literal(f"Published, not run here: {name}")
+                    axes.plot(self.published[name], LEVEL, f"k{next(markers)}", label=label)
+                elif own:
+                    entry, keys = self.entries[name], ("ebno_db", "bler", "bler_low", "bler_high")
+                    look = style.look(_LOOKS[entry.channel] if entry.detector else "unfolded")
+                    line = _LINES.get(entry.adc_bits, "-")
                     style.draw_curve(
                         axes, *([r[k] for r in own] for k in keys), look=look, style=line
                     )
-                    axes.lines[-1].set_label(style.literal(self.entries[name].label))
+                    axes.lines[-1].set_label(style.literal(entry.label))
             axes.axhline(LEVEL, color="0.5", linewidth=0.6)
-            axes.set(yscale="log", ylim=(0.02, 1), xlabel="Eb/N0 (dB)", title=style.literal(title))
+            axes.set(yscale="log", ylim=(0.01, 1), title=style.literal(title))
+            axes.set(xlabel="Eb/N0 (dB)", ylabel="Block error rate")
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(
-                    loc="upper center", bbox_to_anchor=(0.5, -0.17), fontsize=7.5, frameon=False
-                )
-        panels[0].set_ylabel("Block error rate")
+                below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
+                axes.legend(**below, fontsize=7.5, frameon=False, handlelength=2.8)
         return figure
 
 
