@@ -11,8 +11,8 @@ import torch
 from sionna.phy import config, nr
 
 import unfolded_admm as ua
-from examples.sionna_link import crossing
 from unfolded_admm.captures.levels import simulate_adc
+from unfolded_admm.evaluation.neural_rx import crossing
 from unfolded_admm.nr import PUSCHReceiver
 from unfolded_admm.simulation import Stream
 
@@ -67,7 +67,7 @@ def main():
             y, levels = heard(grid, *waveform, 10 ** (-snr_db / 10), rng)
             rates.append((receiver(y, adc_levels=levels)[0] != sent).any(-1).float().mean().item())
         at = crossing(arguments.snr_db, rates)
-        print(f"{name:10}", *(f"{rate:.3f}" for rate in rates), f" 10% at {at} dB", flush=True)
+        print(f"{name:10}", *(f"{rate:.3f}" for rate in rates), f" 10% at {at:.2f} dB", flush=True)
 
 
 if __name__ == "__main__":

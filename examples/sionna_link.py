@@ -27,6 +27,7 @@ from unfolded_admm.storage.atomic import atomic_path
 try:
     from sionna.phy import channel, config, nr, ofdm
 
+    from unfolded_admm.evaluation.neural_rx import crossing
     from unfolded_admm.nr import PUSCHReceiver
     from unfolded_admm.nr.peers import GainControlledADC, Peer
 except ImportError:
@@ -140,14 +141,6 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
     return rates
 
 
-def crossing(snr_db: list[float], bler: list[float], level: float = 0.1) -> str:
-    """Where the block errors fall below `level`, between the two points around it."""
-    for low, high, above, below in zip(snr_db, snr_db[1:], bler, bler[1:], strict=False):
-        if above > level >= below:
-            return f"{low + (high - low) * (above - level) / (above - below):.1f}"
-    return "below" if bler[0] <= level else "above"
-
-
 def report(rates: dict[tuple[str, float], Ratio], options: argparse.Namespace) -> None:
     figure, (axes,) = style.new_figure()
     rows: list[tuple] = [("receiver", "snr_db", "bler", "ci_low", "ci_high", "blocks")]
@@ -156,7 +149,7 @@ def report(rates: dict[tuple[str, float], Ratio], options: argparse.Namespace) -
     for name, (look, line) in curves.items():
         points = [rates[name, snr_db].interval() for snr_db in options.snr_db]
         at = crossing(options.snr_db, [point.value for point in points])
-        print(f"{name:17}", *(f"{point.value:7.4f}" for point in points), f"{at:>7}")
+        print(f"{name:17}", *(f"{point.value:7.4f}" for point in points), f"{at:7.1f}")
         for snr_db, (rate, low, high) in zip(options.snr_db, points, strict=True):
             rows.append((name, snr_db, rate, low, np.minimum(high, 1), USERS * options.slots))
         # A point without errors has no place on a logarithmic axis.
@@ -191,6 +184,8 @@ def main(argv: list[str] | None = None) -> None:
             raise ValueError(f"--slots is {options.slots}. Use 1 or more.")
         if not all(abs(snr_db) <= 100 for snr_db in options.snr_db):
             raise ValueError(f"--snr-db is {options.snr_db}. Use values from -100 to 100.")
+        if options.adc_bits != 2:
+            print("Sionna's receivers are tuned for 2-bit ADCs, and may do better than shown.")
         options.output_dir.mkdir(parents=True, exist_ok=True)
         if any(options.output_dir.iterdir()):
             raise ValueError(f"{options.output_dir} is not empty. Choose another --output-dir.")

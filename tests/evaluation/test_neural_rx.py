@@ -26,7 +26,7 @@ def test_the_wiener_estimate_knows_its_error_and_is_no_worse_than_sionnas(link):
     h = torch.cat([d.h for d in drawn])
     found, stated = link.wiener_estimator(True)(y, no)
     error = (found - h).abs().square().mean()
-    assert error == pytest.approx(stated.mean(), rel=0.15)
+    assert error.item() == pytest.approx(stated.mean().item(), rel=0.15)
     rows = h.flatten(0, -2)
     in_frequency, in_time = rows.mT @ rows.conj() / len(rows), torch.ones(14, 14) + 0j
     sionnas = nr.PUSCHLMMSEChannelEstimator(link.grid, 1, 1, 2, in_time, in_frequency)
@@ -36,7 +36,9 @@ def test_the_wiener_estimate_knows_its_error_and_is_no_worse_than_sionnas(link):
 def test_max_log_stands_for_k_best_and_a_peer_decodes_as_sionnas_receiver(link):
     d, no = link.draw(Stream.of("test", 2)), torch.tensor(0.1)
     heard = d.clean + no.sqrt() * d.noise, d.h, torch.zeros(1), no
-    exact, listed = (Peer(link.transmitter, name)._detector(*heard) for name in ("max_log", "kbest"))
+    exact, listed = (
+        Peer(link.transmitter, name)._detector(*heard) for name in ("max_log", "kbest")
+    )
     torch.testing.assert_close(exact.sigmoid(), listed.sigmoid(), atol=1e-3, rtol=0)
     assert torch.equal(nr.PUSCHReceiver(link.transmitter)(heard[0], no), d.blocks)
     assert torch.equal(Peer(link.transmitter, "mmse_pic", 2)(*heard), d.blocks)

@@ -99,7 +99,7 @@ class Bursts:
         return slot_of(y, self.arguments | own, self.adc_bits)
 
 
-def _check_rate(recorded: float | None, described: float | None) -> None:
+def _check_rate(recorded: float | None, described: Any) -> None:
     if recorded and described and abs(recorded / described - 1) > 1e-4:
         raise ValueError(
             f"The recording's sample rate is {recorded:,.0f} Hz, but the frame's sample_rate_hz is "

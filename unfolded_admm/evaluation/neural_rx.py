@@ -44,6 +44,7 @@ class Entry:
         channel: a peer's channel estimate: "ls"; "lmmse" for a generic delay profile or for the
             "true_profile"; or "perfect".
         estimator: ours, as `load` takes it.
+        versus: the receiver over which its lead at 10% block errors is reported.
     """
 
     label: str
@@ -53,6 +54,7 @@ class Entry:
     detector: str | None = None
     channel: str = "lmmse"
     estimator: str = "unfolded"
+    versus: str | None = None
 
     def __post_init__(self) -> None:
         if self.channel not in _LOOKS:
@@ -122,34 +124,41 @@ class Contest:
 
     def report(self, blocks: Iterable[Measurements]) -> Report:
         parts, users = list(blocks), self.link.grid.num_tx
-        rows, crossings = [], []
+        rows, crossings, resampled = [], [], {}
         for name, entry in self.entries.items():
-            lost, seconds = (
-                np.concatenate([p[k] for p in parts]) for k in (name, f"{name} seconds")
-            )
+            lost = np.concatenate([part[name] for part in parts])
             for ebno_db, own in zip(entry.ebno_db, lost.T, strict=True):
                 rate, low, high = Ratio().add(own, users).interval()
                 rows.append(
                     {"estimator": name, "adc_bits": entry.adc_bits, "ebno_db": float(ebno_db)}
                     | {"bler": rate, "bler_low": low, "bler_high": min(high, 1), "drops": len(own)}
                 )
-            resampled = np.random.default_rng(0).choice(lost, (400, len(lost))).mean(1) / users
-            found = np.array([crossing(entry.ebno_db, own) for own in resampled])
-            inside = found[np.isfinite(found)]
-            spread = inside.std() if 2 * len(inside) > len(found) else math.nan
+            # A bootstrap over the slots, with the same draws for every receiver.
+            rates = np.random.default_rng(0).choice(lost, (1000, len(lost))).mean(1) / users
+            resampled[name] = np.array([crossing(entry.ebno_db, own, True) for own in rates])
+            seconds = np.median(np.concatenate([part[f"{name} seconds"] for part in parts]))
+            at = crossing(entry.ebno_db, lost.mean(0) / users)
             crossings.append(
-                {"estimator": name, "ebno_db": crossing(entry.ebno_db, lost.mean(0) / users)}
-                | {"interval_db": 1.96 * spread, "seconds": float(np.median(seconds))}
+                {"estimator": name, "ebno_db": at, "interval_db": _half_width(resampled[name])}
+                | {"seconds": float(seconds)}
             )
-        return Report(
-            rows, {"neural_rx": self._figure(rows)}, self._summary(rows, crossings),
-            {"crossings": crossings},
-        )  # fmt: skip
+        found = {row["estimator"]: row["ebno_db"] for row in crossings}
+        for row, (name, entry) in zip(crossings, self.entries.items(), strict=True):
+            if (other := entry.versus) in resampled:
+                row |= {"versus": other, "lead_db": found[other] - found[name]}
+                row["lead_interval_db"] = _half_width(resampled[other] - resampled[name])
+        figures, tables = {"neural_rx": self._figure(rows)}, {"crossings": crossings}
+        return Report(rows, figures, self._summary(rows, crossings), tables)
 
     def _receiver(self, entry: Entry, setting: Setting) -> Any:
         if entry.detector is not None:
             return Peer(self.link.transmitter, entry.detector, 4 * entry.loop)
         estimator, every = setting.estimator(entry.estimator), 4 if entry.loop else None
+        if entry.loop and (getattr(estimator, "layers", 1) - 1) // 4 != 4:
+            raise ValueError(
+                f"{entry.estimator} would not run its decoder as often as the peers do. Give a "
+                "model of 17 to 20 layers, or leave out the loop."
+            )
         return PUSCHReceiver(self.link.transmitter, estimator=estimator, every=every)
 
     def _decode(
@@ -167,31 +176,24 @@ class Contest:
         return receiver(y, *self._estimators[entry.channel](y, no), no)
 
     def _summary(self, rows: list[Row], crossings: list[Row]) -> str:
-        lines = [
-            [
-                c["estimator"],
-                ", ".join(
-                    f"{r['bler']:.1%} at {r['ebno_db']:g}"
-                    for r in rows
-                    if r["estimator"] == c["estimator"]
-                ),
-                "outside"
-                if math.isnan(c["ebno_db"])
-                else f"{c['ebno_db']:.2f} ±{c['interval_db']:.2f}",
-                f"{c['seconds']:.2f}",
-            ]
-            for c in crossings
-        ]
-        lines += [
-            [label, "published, not run here", f"{at:.2f}", ""]
-            for label, at in self.published.items()
-        ]
-        header = "receiver", "block errors at Eb/N0 in dB", "10% at, in dB", "CPU seconds a slot"
+        lines = []
+        for c in crossings:
+            own = (r for r in rows if r["estimator"] == c["estimator"])
+            rates = ", ".join(f"{r['bler']:.1%} at {r['ebno_db']:g}" for r in own)
+            at, lead = _decibels(c["ebno_db"], c["interval_db"]), ""
+            if "versus" in c:
+                lead = f"{_decibels(c['lead_db'], c['lead_interval_db'])} over {c['versus']}"
+            lines.append([c["estimator"], rates, at, lead, f"{c['seconds']:.2f}"])
+        for label, value in self.published.items():
+            lines.append([label, "published, not run here", f"{value:.2f}", "", ""])
+        header = "receiver", "block errors at Eb/N0 (dB)", "10% at (dB)", "lead (dB)", "slot (s)"
         return text_table(header, lines, labels=2)
 
     def _figure(self, rows: list[Row]) -> Figure:
         count = len(self.panels)
-        figure, panels = style.new_figure(min(count, 2), -(-count // 2), height=3.4)
+        figure, panels = style.new_figure(min(count, 3), -(-count // 3), height=3.4)
+        for spare in panels[count:]:
+            spare.remove()
         for axes, (title, names) in zip(panels, self.panels.items(), strict=False):
             markers = cycle("*PX")
             for name in names:
@@ -211,15 +213,33 @@ class Contest:
             axes.set(yscale="log", ylim=(0.01, 1), title=style.literal(title))
             axes.set(xlabel="Eb/N0 (dB)", ylabel="Block error rate")
             if axes.get_legend_handles_labels()[0]:
-                below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
+                below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
                 axes.legend(**below, fontsize=7.5, frameon=False, handlelength=2.8)
         return figure
 
 
-def crossing(x: Sequence[float], rates: Iterable[float]) -> float:
-    """Where the rates fall through `LEVEL`, by their logarithms; NaN outside the points."""
-    for (left, above), (right, below) in pairwise(sorted(zip(x, rates, strict=True))):
-        if above >= LEVEL > below:
-            share = math.log(above / LEVEL) / math.log(above / max(below, LEVEL / 100))
-            return left + share * (right - left)
+def crossing(x: Sequence[float], rates: Iterable[float], beyond: bool = False) -> float:
+    """Where the rates fall through `LEVEL`, on straight lines through their logarithms.
+
+    Outside the points it is NaN, unless the first or last line is to be followed `beyond` them.
+    """
+    pairs = list(pairwise(sorted(zip(x, np.maximum(list(rates), LEVEL / 100), strict=True))))
+    chosen = [(a, b) for a, b in pairs if a[1] >= LEVEL > b[1]]
+    if beyond and pairs and not chosen:
+        chosen = [pairs[0] if pairs[0][0][1] < LEVEL else pairs[-1]]
+    for (left, above), (right, below) in chosen:
+        if above > below:
+            return left + (right - left) * math.log(above / LEVEL) / math.log(above / below)
     return math.nan
+
+
+def _half_width(resampled: np.ndarray) -> float:
+    """Of the 95% interval. It is NaN if a resample has no value."""
+    low, high = np.percentile(resampled, [2.5, 97.5])
+    return float(high - low) / 2
+
+
+def _decibels(value: float, half_width: float) -> str:
+    if math.isnan(value):
+        return "outside the points"
+    return f"{value:.2f}" + ("" if math.isnan(half_width) else f" ±{half_width:.2f}")

@@ -43,8 +43,8 @@ class Grant(NamedTuple):
                 f"The MCS {config.tb.mcs_index} of table {config.tb.mcs_table} is reserved for "
                 "retransmissions. Give that of the first transmission."
             ) from None
-        sizes = config.num_layers, config.num_resource_blocks, config.num_res_per_prb
-        return cls(int(order), float(rate), *map(int, sizes), base_graph)
+        prbs, elements = int(config.num_resource_blocks), int(config.num_res_per_prb)
+        return cls(int(order), float(rate), int(config.num_layers), prbs, elements, base_graph)
 
     @property
     def length(self) -> int:
