@@ -32,4 +32,3 @@ study:
       where:
         - {estimator: classical, fronthaul: lloyd_max}
         - {estimator: unfolded, fronthaul: [none, lloyd_max, bfp, transform]}
-    rate_all: {x: bits_per_sample}

@@ -28,7 +28,7 @@ def test_twos_complement_and_offset_binary_are_told_apart(make, estimate, save, 
         estimate(as_codes(capture, wrap), "npz"), estimate(capture), atol=1e-9
     )
     slot = Burst(adc_bits=bits).arguments
-    (read,) = SavedSlots.read(save(as_codes(slot, wrap), "npz"), CaptureOptions())
+    read = SavedSlots.read(save(as_codes(slot, wrap), "npz"), CaptureOptions()).batch
     np.testing.assert_allclose(read.samples, slot["samples"], atol=1e-6)
 
 

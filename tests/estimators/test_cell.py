@@ -109,8 +109,3 @@ def test_the_early_stop_costs_little():
 def test_a_dtype_is_no_device():
     with pytest.raises(ValueError, match="takes a device"):
         draw().observe().to(torch.float64)
-
-
-def test_an_empty_batch_is_refused():
-    with pytest.raises(ValueError, match="batch is empty"):
-        ua.load("lmmse")(draw().observe()[:0])

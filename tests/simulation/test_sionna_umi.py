@@ -113,7 +113,7 @@ def test_a_delay_longer_than_the_symbol_is_refused_before_drawing():
 
 def test_without_sionna_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
-    sionna_umi._sionna.cache_clear()
+    sionna_umi.sionna_phy.cache_clear()
     with pytest.raises(ValueError, match=r"needs Sionna.*pip install 'sionna-no-rt"):
         SionnaUMi()
 
