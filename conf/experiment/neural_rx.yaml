@@ -13,15 +13,15 @@ study:
     peer: {label: "LMMSE estimate (true profile), ML", detector: ml, channel: true_profile, ebno_db: [1.2, 2.2]}
     peer_loop: {label: "LMMSE estimate (generic profile), MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [0.7, 1.7]}
     peer_loop_profile: {label: "LMMSE estimate (true profile), MMSE-PIC", detector: mmse_pic, channel: true_profile, loop: true, ebno_db: [0.3, 1.3]}
-    peer_loop_3: {label: "LMMSE estimate (true profile), MMSE-PIC, 3 bits", detector: mmse_pic, channel: true_profile, loop: true, adc_bits: 3, ebno_db: [1.5, 2.5]}
+    peer_loop_3: {label: "LMMSE estimate (true profile), MMSE-PIC, 3 bits", detector: mmse_pic, channel: true_profile, loop: true, adc_bits: 3, ebno_db: [0.8, 1.6]}
     ours: {label: "Ours, 8 bits", ebno_db: [1, 1.7, 2.4], versus: peer}
-    ours_4: {label: "Ours, 4 bits", adc_bits: 4, ebno_db: [1.5, 2.5]}
-    ours_3: {label: "Ours, 3 bits", adc_bits: 3, ebno_db: [2.2, 3.2]}
-    ours_2: {label: "Ours, 2 bits", adc_bits: 2, ebno_db: [4.5, 6.5]}
+    ours_4: {label: "Ours, 4 bits", adc_bits: 4, ebno_db: [1.8, 2.6]}
+    ours_3: {label: "Ours, 3 bits", adc_bits: 3, ebno_db: [2.3, 3.2]}
+    ours_2: {label: "Ours, 2 bits", adc_bits: 2, ebno_db: [4.8, 6.5]}
     ours_loop: {label: "Ours, 8 bits", loop: true, ebno_db: [0.4, 1, 1.6], versus: peer_loop_profile}
-    ours_loop_4: {label: "Ours, 4 bits", loop: true, adc_bits: 4, ebno_db: [0.7, 1.7]}
-    ours_loop_3: {label: "Ours, 3 bits", loop: true, adc_bits: 3, ebno_db: [1.1, 2.1], versus: peer_loop_3}
-    ours_loop_2: {label: "Ours, 2 bits", loop: true, adc_bits: 2, ebno_db: [2.5, 4]}
+    ours_loop_4: {label: "Ours, 4 bits", loop: true, adc_bits: 4, ebno_db: [0.4, 1.2]}
+    ours_loop_3: {label: "Ours, 3 bits", loop: true, adc_bits: 3, ebno_db: [0.8, 1.6], versus: peer_loop_3}
+    ours_loop_2: {label: "Ours, 2 bits", loop: true, adc_bits: 2, ebno_db: [2.5, 3.9]}
   # Eb/N0 in dB at 10% block errors, from the curves in results/ of NVlabs/neural_rx.
   published:
     LS and LMMSE: 4.19
