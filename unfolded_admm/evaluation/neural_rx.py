@@ -142,7 +142,7 @@ class Contest:
                 {"estimator": name, "ebno_db": at, "interval_db": _half_width(resampled[name])}
                 | {"seconds": float(seconds)}
             )
-        found = {row["estimator"]: row["ebno_db"] for row in crossings}
+        found: dict[Any, Any] = {row["estimator"]: row["ebno_db"] for row in crossings}
         for row, (name, entry) in zip(crossings, self.entries.items(), strict=True):
             if (other := entry.versus) in resampled:
                 row |= {"versus": other, "lead_db": found[other] - found[name]}
