@@ -18,10 +18,8 @@ from unfolded_admm.estimators.link import matching
 from unfolded_admm.phy.frame import Frame
 
 PIECE = 1 << 16  # starts that are tried at a time
-RANGE, WIDEST = (
-    2,
-    8,
-)  # of the frequency offset in subcarriers; the second is tried where the first fails
+RANGE = 2  # of the frequency offset, in subcarriers
+WIDEST = 8  # the same, for a second search where the first fails
 _CONTEXT = 8  # symbols on either side of a piece, which its whitening sees too
 
 

@@ -10,6 +10,14 @@ from unfolded_admm.phy.quantisers import MAX_BITS, lloyd_max
 MAX_LEVELS = 1 << 16
 
 
+def check_limit(count: int) -> None:
+    if count > MAX_LEVELS:
+        raise ValueError(
+            f"adc_levels has {count:,} values, over the limit of {MAX_LEVELS:,}. "
+            "List each level once."
+        )
+
+
 def infer_levels(samples: np.ndarray) -> np.ndarray:
     """The levels [..., Q] that samples [..., M, N] show, if they show all of them.
 

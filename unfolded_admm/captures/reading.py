@@ -44,11 +44,7 @@ def read_capture(path: str | os.PathLike[str], options: CaptureOptions | None = 
         samples, arrays["adc_levels"] = levels.simulate_adc(samples, options.adc_bits)
         arrays.pop("adc_thresholds", None)
     elif "adc_levels" in arrays:
-        if (count := arrays["adc_levels"].shape[-1]) > levels.MAX_LEVELS:
-            raise ValueError(
-                f"adc_levels has {count:,} values, over the limit of {levels.MAX_LEVELS:,}. "
-                "List each level once."
-            )
+        levels.check_limit(arrays["adc_levels"].shape[-1])
         readings = levels.readings(samples, arrays["adc_levels"].real)
     else:
         samples = samples if "adc_thresholds" in arrays else levels.centred(samples)

@@ -81,11 +81,8 @@ def tidied(values: dict[str, Any], options: CaptureOptions) -> dict[str, Any]:
     for name in "starts", "delays", "adc_levels", "adc_thresholds", "rotations":
         if name in a and a[name].ndim == 2 and 1 in a[name].shape:
             a[name] = a[name].ravel()
-    if (count := np.shape(a.get("adc_levels", ()))[-1:]) > (levels.MAX_LEVELS,):
-        raise ValueError(
-            f"adc_levels has {count[0]:,} values, over the limit of {levels.MAX_LEVELS:,}. "
-            "List each level once."
-        )
+    if np.ndim(a.get("adc_levels", 0)):
+        levels.check_limit(np.shape(a["adc_levels"])[-1])
     told = options.constellation or a.get("constellation", "qpsk")
     if isinstance(told, np.ndarray) and told.dtype.kind in "US":
         told = ",".join(np.char.strip(told.astype(str)).ravel())

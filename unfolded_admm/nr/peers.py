@@ -3,7 +3,6 @@
 They share our decoder and its schedule, so that a comparison shows the difference in all else.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,6 @@ from unfolded_admm.phy.quantisers import bussgang, lloyd_max
 
 DETECTORS = ("lmmse", "ep", "kbest", "max_log", "ml", "mmse_pic")
 _CHUNK = 512  # resource elements that a list detector takes at once; more outgrow the cache
-
-Estimator = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # as Sionna's channel estimators
 
 
 class Peer:
@@ -97,8 +94,8 @@ def _detector(name: str, grid: Any, order: int) -> Any:
 class WienerEstimator:
     """The LMMSE channel estimate over the whole grid, for users on DMRS combs of their own.
 
-    Sionna's `PUSCHLMMSEChannelEstimator` filters one axis after the other, and needs tens of
-    gigabytes for a wide band. This filters both at once, in the eigenvectors of each user's
+    Sionna's `PUSCHLMMSEChannelEstimator` filters one axis after the other, and builds matrices
+    of gigabytes for a wide band. This filters both at once, in the eigenvectors of each user's
     covariances over time [K, S, S] and frequency [K, M, M].
     """
 
