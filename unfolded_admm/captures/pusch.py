@@ -72,7 +72,7 @@ def described(top: dict[str, Any], optional: str) -> dict[str, Any]:
     }
     variants: dict[bytes, tuple[np.ndarray, int]] = {}
     for number in numbers:
-        pilots = schedule.arguments(number)["pilots"].numpy()
+        pilots = schedule.pilots(number).numpy()
         key = (pilots.round(3) + 0).tobytes()
         variants[key] = pilots, -1 if key in variants else number  # such pilots tell no slot
     every, numbers = map(list, zip(*variants.values(), strict=True))

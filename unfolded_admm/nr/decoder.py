@@ -20,6 +20,11 @@ LARGEST_LLR = 40.0  # inside a decoder whose soft output is used
 _SUREST = 1 - 1.2e-7  # of a check's tanh; Sionna's float32 ends there too
 
 
+def limited(llr: Tensor) -> Tensor:
+    """For a decoder's input. Half the range stays free for what the decoder adds."""
+    return llr.clamp(-LARGEST_LLR / 2, LARGEST_LLR / 2)
+
+
 class Memory:
     """The checks' messages of one batch, so that a later call goes on where the last one ended."""
 

@@ -10,7 +10,7 @@ import torch
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from torch import Tensor
 
-from unfolded_admm.nr.decoder import LARGEST_LLR, Decoder
+from unfolded_admm.nr.decoder import LARGEST_LLR, Decoder, limited
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import in_frequency_order
@@ -31,9 +31,8 @@ class Extrinsic:
         )
 
     def __call__(self, llr: Tensor) -> Tensor:
-        # Half the range stays free for what the decoder adds.
-        limited = llr.clamp(-LARGEST_LLR / 2, LARGEST_LLR / 2)
-        return self._decoder(limited).to(llr) - limited
+        llr = limited(llr)
+        return self._decoder(llr).to(llr) - llr
 
 
 class LDPC:

@@ -10,7 +10,7 @@ import torch
 from sionna.phy import mimo, ofdm
 from torch import Tensor
 
-from unfolded_admm.nr.decoder import Memory
+from unfolded_admm.nr.decoder import Memory, limited
 from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.quantisers import bussgang, lloyd_max
@@ -61,8 +61,8 @@ class Peer:
             llr = self._detector(y, h, *[prior] * self._takes_prior, error, no)
             words = (llr * signs).flatten(0, 2)
             if exchange < self._exchanges:
-                posterior = words.clamp(-20, 20) + code.extrinsic(words, self._iterations, memory)
-                prior = posterior.view_as(prior).clamp(-20, 20) * signs
+                posterior = limited(words) + code.extrinsic(words, self._iterations, memory)
+                prior = limited(posterior).view_as(prior) * signs
         return code.decode(words, self._final_iterations, memory)[0].unflatten(0, (len(y), -1))
 
 

@@ -30,7 +30,8 @@ class Schedule:
         self.waveform, self.users = waveform, users
         self._iterations, self._final_iterations = iterations, final_iterations
         self._data = torch.cat([user.data for user in users], -1)
-        sent = (self._pilots(None).any((1, 2)) | self._data.any((1, 2))).nonzero()
+        pilots = torch.cat([user.pilots(None) for user in users], -1)
+        sent = (pilots.any((1, 2)) | self._data.any((1, 2))).nonzero()
         self._rows = slice(int(sent.min()), int(sent.max()) + 1)
 
     @property
@@ -38,12 +39,15 @@ class Schedule:
         """The samples of the waveform that a `Slot` holds, int [S, M]."""
         return self.waveform.starts[self._rows, None] + torch.arange(self.waveform.size)
 
-    def arguments(self, slot_number: int | None = None) -> dict[str, Any]:
+    def pilots(self, slot_number: int | None = None) -> Tensor:
+        return torch.cat([user.pilots(slot_number) for user in self.users], -1)[self._rows]
+
+    def arguments(self) -> dict[str, Any]:
         """Those of `Slot`, from the first allocated symbol to the last."""
         rotations, starts = self.waveform.rotations, self.waveform.starts[self._rows]
         layers = [user for user in self.users for _ in range(user.grant.layers)]
         return {
-            "pilots": self._pilots(slot_number)[self._rows],
+            "pilots": self.pilots(),
             "data": self._data[self._rows],
             "constellation": [f"{2**user.grant.order}qam" for user in layers],
             "dft_spread": [user.dft_spread for user in layers],
@@ -74,9 +78,6 @@ class Schedule:
             for user, own, memory in zip(self.users, self._split(llr), memories, strict=True)
         ]
         return torch.cat(parts, -2)
-
-    def _pilots(self, slot_number: int | None) -> Tensor:
-        return torch.cat([user.pilots(slot_number) for user in self.users], -1)
 
     def _split(self, llr: Tensor) -> Sequence[Tensor]:
         return llr.split([user.grant.layers for user in self.users], -2)

@@ -13,7 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 from torch import Tensor
 
-from unfolded_admm.nr.decoder import LARGEST_LLR, BeliefPropagation, Memory
+from unfolded_admm.nr.decoder import LARGEST_LLR, BeliefPropagation, Memory, limited
 from unfolded_admm.phy.checks import without_autocast
 
 _MOST_ELEMENTS = 156  # of a PRB that count towards the block's size
@@ -94,9 +94,8 @@ class TransportCode:
         return blocks, passed[:, 0] & (llr != 0).any(1)  # silence gives zeros, whose CRC passes
 
     def extrinsic(self, llr: Tensor, iterations: int, memory: Memory | None = None) -> Tensor:
-        # Half the range stays free for what the decoder adds.
-        limited = llr.clamp(-LARGEST_LLR / 2, LARGEST_LLR / 2)
-        return self._posterior(limited, iterations, memory).flatten(1)[:, self._places] - limited
+        llr = limited(llr)
+        return self._posterior(llr, iterations, memory).flatten(1)[:, self._places] - llr
 
     def _posterior(self, llr: Tensor, iterations: int, memory: Memory | None) -> Tensor:
         """[B, code blocks, columns]."""
