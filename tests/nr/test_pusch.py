@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from unfolded_admm import load
 from unfolded_admm.phy.quantisers import lloyd_max
 
 nr = pytest.importorskip("sionna.phy.nr")
@@ -98,3 +99,20 @@ def test_sionnas_default_lags_decode_and_spare_samples_are_named(l_max):
     assert torch.equal(receiver(adc(y), adc_levels=adc.levels)[0], sent)
     with pytest.warns(UserWarning, match="are not received"):
         receiver.slot(adc(torch.cat([y, y], -1)), adc_levels=adc.levels)
+
+
+@pytest.mark.parametrize(("slots_in_a_chunk", "tolerance"), [(1, 0), (2, 0), (2, 0.01)])
+def test_the_loop_decodes_a_batch_as_it_does_each_slot(monkeypatch, slots_in_a_chunk, tolerance):
+    """The noise leaves wrong bits, which show whether each slot kept its decoder's messages."""
+    monkeypatch.setattr(
+        "unfolded_admm.estimators.slots.chunk_size", lambda *_: 14 * slots_in_a_chunk
+    )
+    transmitter = nr.PUSCHTransmitter([config([0]), config([1])], output_domain="time")
+    (sent,), y, levels = through_the_air([transmitter], no=3.0)
+    sent, y, levels = (values[[0, 1, 0]] for values in (sent, y, levels))
+    model = load("ep", compiled=True, tolerance=tolerance).truncated(5)
+    receiver = PUSCHReceiver(transmitter, 0, 0, model, every=2, iterations=2, final_iterations=1)
+    together = receiver(y, 3.0, adc_levels=levels)[0]
+    alone = [receiver(y[[i]], 3.0, adc_levels=levels[[i]])[0] for i in range(3)]
+    assert (together != sent).float().mean() > 0.05
+    assert (together != torch.cat(alone)).float().mean() < 0.002

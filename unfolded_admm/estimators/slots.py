@@ -46,16 +46,13 @@ class Slots:
         kind, real = self._channel.tracker or LinkTracker, working(ops, flat.adc_levels).dtype
         basis = kind.basis(flat.frame, real) if flat.response is None else None
         given = Given.of(flat.frame, real, basis, ops)
-        (count, bins, antennas), users = flat.samples.shape[-3:], given.pilots.shape[-1]
-        size = chunk_size(ops, bins, len(given.bins), antennas, users, True) // count
 
         def problem(rows: slice) -> Problem:
             p = _problem_of(flat[rows], kind(given, self._channel), ops)
             exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
             return p._replace(channel=exact) if trust_channel else p
 
-        slices = even_slices(self.shape.numel(), 1 if self._apart else max(1, size))
-        return [partial(problem, rows) for rows in slices]
+        return [partial(problem, rows) for rows in chunk_rows(flat, ops, self._apart)]
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None) -> Tensor:
         assert link is not None
@@ -118,6 +115,14 @@ class Slots:
         if result.distortion is not None:
             fields["distortion"] = result.distortion[:, 0, 0]
         return fields
+
+
+def chunk_rows(slot: Slot, ops: Operations, apart: bool) -> list[slice]:
+    """The slots of each chunk, along the one batch axis."""
+    count, length, bins, antennas = slot.samples.shape
+    data_bins, users = int(slot.frame.allocation.any((0, 2)).sum()), slot.frame.pilots.shape[-1]
+    size = chunk_size(ops, bins, data_bins, antennas, users, True) // length
+    return even_slices(count, 1 if apart else max(1, size))
 
 
 def llr_of(p: Problem, result: Result) -> Tensor:

@@ -286,7 +286,7 @@ class NmseSweep:
                 if code.rate is None or not isinstance(self.estimators.get(name), needs):  # type: ignore[arg-type]
                     raise ValueError(
                         f"study.{key} names {name!r}. Set study.code_rate, and name one of "
-                        "study.estimators. A decoder between layers needs one with layers."
+                        "study.estimators. A decoder in the loop needs an estimator with layers."
                     )
         if code.rate is None:
             return code

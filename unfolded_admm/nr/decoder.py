@@ -54,6 +54,7 @@ class BeliefPropagation(LDPCBPDecoder):
         memory = memory or Memory()
         if memory.from_checks is None:
             memory.from_checks = np.ones((len(llr), len(self._circulants[1]), size))
+        assert len(memory.from_checks) == len(llr), "The memory is that of another batch."
         _kernel()(ratios.numpy(), memory.from_checks, *self._circulants, num_iter or self.num_iter)
         posterior = -ratios.flatten(1)[:, : llr.shape[1]].log().clamp(-limit, limit)
         return (posterior >= 0 if self._hard_out else posterior).to(llr)

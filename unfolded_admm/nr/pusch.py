@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_admm.nr.low_papr import HOPPING
-from unfolded_admm.nr.schedule import Schedule, loops
+from unfolded_admm.nr.schedule import Schedule
 from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy import checks
@@ -149,15 +149,7 @@ class PUSCHReceiver(nn.Module):
         `adc_levels` are the ADC's outputs per real dimension in the units of y: [Q], or [B, N, Q].
         """
         slot = self.slot(y, no, adc_levels=adc_levels, **known)
-        parts = (
-            [slot[i : i + 1] for i in range(len(y))]
-            if loops(self.estimator, self.every)
-            else [slot]
-        )
-        decoded = [self._schedule.receive(self.estimator, part, self.every)[1] for part in parts]
-        users = (
-            tuple(map(torch.cat, zip(*own, strict=True))) for own in zip(*decoded, strict=True)
-        )
+        users = iter(self._schedule.decode(self.estimator, slot, self.every))
         joined = [_joined(list(islice(users, count))) for count in self._counts]
         blocks, crc = map(list, zip(*joined, strict=True)) if self._several else joined[0]
         return (blocks, crc) if self.return_tb_crc_status else blocks

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.slots import chunk_rows
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.nr.decoder import Memory
 from unfolded_admm.nr.user import User
@@ -60,17 +61,30 @@ class Schedule:
     ) -> tuple[SlotEstimate, list[tuple[Tensor, Tensor]]]:
         """The estimate, and each user's blocks [B, size] with whether their CRC passed [B].
 
-        With the decoder in the loop, B is 1, since the decoder keeps its messages between calls.
+        The decoder keeps its messages between calls, so in the loop the slots must be one chunk.
         """
         memories = [Memory() for _ in self.users]
         loop = {"decoder": partial(self.extrinsic, memories=memories), "every": every}
-        estimate = estimator(slot, **loop if loops(estimator, every) else {})
+        loops = every is not None and isinstance(estimator, Unrolled)
+        estimate = estimator(slot, **loop if loops else {})
         return estimate, [
             user.decode(own, self._rows, self._final_iterations, memory)
             for user, own, memory in zip(
                 self.users, self._split(estimate.llr), memories, strict=True
             )
         ]
+
+    def decode(
+        self, estimator: Callable[..., Any], slot: Slot, every: int | None
+    ) -> list[tuple[Tensor, ...]]:
+        """Each user's blocks and CRCs, as `receive` gives them, for any number of slots."""
+        parts = [slot]
+        if every is not None and isinstance(estimator, Unrolled):
+            chunks = chunk_rows(slot, estimator.operations(slot), apart=estimator.tolerance > 0)
+            parts = [slot[rows] for rows in chunks]
+        decoded = [self.receive(estimator, part, every)[1] for part in parts]
+        by_user = zip(*decoded, strict=True)
+        return [tuple(map(torch.cat, zip(*own, strict=True))) for own in by_user]
 
     def extrinsic(self, llr: Tensor, memories: Sequence[Memory]) -> Tensor:
         parts = [
@@ -81,7 +95,3 @@ class Schedule:
 
     def _split(self, llr: Tensor) -> Sequence[Tensor]:
         return llr.split([user.grant.layers for user in self.users], -2)
-
-
-def loops(estimator: object, every: int | None) -> bool:
-    return every is not None and isinstance(estimator, Unrolled)
