@@ -40,7 +40,8 @@ RESOURCE_BLOCKS, MCS = 12, 13  # 16-QAM at the rate 490 / 1024
 BATCH, COVARIANCE_SLOTS = 10, 200
 # The channel outlasts the prefix, and the ADC's error is not white. On validation slots, Sionna's
 # receivers lose the fewest blocks if they are told these factors on the noise, or the least noise.
-NOISE_FACTORS, LEAST_NOISE = {"bussgang": 1.5, "bussgang+decoder": 1.5}, 0.15
+ESTIMATOR_FACTOR, DETECTOR_FACTORS = 1.5, {"bussgang": 1.0, "bussgang+decoder": 1.5}
+LEAST_NOISE = 0.15
 
 CURVES = {
     "bussgang": (style.look("lmmse")._replace(label="Sionna, one pass"), "--"),
@@ -108,9 +109,10 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
     one_pass = Peer(uplink.transmitter, options.detector)
     peers = {"bussgang": one_pass, "bussgang+decoder": Peer(uplink.transmitter, "mmse_pic", 4)}
 
-    def sionnas(peer: Peer, y: Tensor, no: Tensor) -> Tensor:
-        y, no = demodulate(y), no.clamp_min(LEAST_NOISE)
-        return peer(y, *estimate(y, no), no)
+    def front_end(y: Tensor, no: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The resource grid, the channel estimate and its error variance."""
+        y = demodulate(y)
+        return y, *estimate(y, no.clamp_min(LEAST_NOISE))
 
     estimator = load(options.estimator, compiled=True)
     ours = {
@@ -131,11 +133,15 @@ def measure(options: argparse.Namespace) -> dict[tuple[str, float], Ratio]:
             decoded = {
                 name: own(adc.output, no, adc_levels=adc.levels)[0] for name, own in ours.items()
             }
-            for name in peers.keys() & options.receivers:
-                told = NOISE_FACTORS[name] * (no + adc.distortion)
-                decoded[name] = sionnas(peers[name], adc.linearised, told)
+            if chosen := peers.keys() & options.receivers:
+                total = no + adc.distortion
+                seen = front_end(adc.linearised, ESTIMATOR_FACTOR * total)
+                for name in chosen:
+                    told = (DETECTOR_FACTORS[name] * total).clamp_min(LEAST_NOISE)
+                    decoded[name] = peers[name](*seen, told)
             if "unquantised" in options.receivers:
-                decoded["unquantised"] = sionnas(one_pass, noisy, torch.tensor(no))
+                told = torch.tensor(max(no, LEAST_NOISE))
+                decoded["unquantised"] = one_pass(*front_end(noisy, told), told)
             for name, found in decoded.items():
                 rates[name, snr_db].add((found != blocks).any(-1).sum(1).cpu(), USERS)
     return rates
