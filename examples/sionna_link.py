@@ -38,8 +38,8 @@ except ImportError:
 USERS, ARRAY, CARRIER_HZ = 4, (2, 2), 3.5e9  # a cross-polarised panel: 8 antennas
 RESOURCE_BLOCKS, MCS = 12, 13  # 16-QAM at the rate 490 / 1024
 BATCH, COVARIANCE_SLOTS = 10, 200
-# The channel outlasts the prefix, and the ADC's error is not white. On validation slots, Sionna's
-# receivers lose the fewest blocks if they are told these factors on the noise, or the least noise.
+# The channel outlasts the prefix, and the ADC's error is not white. So Sionna's receivers are told
+# these factors on the noise, or the least noise. On validation slots, no others did clearly better.
 ESTIMATOR_FACTOR, DETECTOR_FACTORS = 1.5, {"bussgang": 1.0, "bussgang+decoder": 1.5}
 LEAST_NOISE = 0.15
 

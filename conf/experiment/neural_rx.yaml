@@ -7,12 +7,13 @@ study:
   _target_: unfolded_admm.evaluation.neural_rx.Contest
   prbs: 132
   only: null                # a list of some of the receivers
+  # Receivers that are compared share their points, since the crossing is interpolated.
   receivers:
-    ls: {label: "LS estimate, LMMSE detector", detector: lmmse, channel: ls, ebno_db: [3.7, 4.7]}
+    ls: {label: "LS estimate, LMMSE detector", detector: lmmse_max_log, channel: ls, ebno_db: [3.7, 4.7]}
     perfect_csi: {label: "Perfect CSI, max-log ML detector", detector: max_log, channel: perfect, ebno_db: [1, 2]}
-    peer: {label: "LMMSE estimate (true profile), ML", detector: ml, channel: true_profile, ebno_db: [1.2, 2.2]}
-    peer_loop: {label: "LMMSE estimate (generic profile), MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [0.7, 1.7]}
-    peer_loop_profile: {label: "LMMSE estimate (true profile), MMSE-PIC", detector: mmse_pic, channel: true_profile, loop: true, ebno_db: [0.3, 1.3]}
+    peer: {label: "LMMSE estimate (true profile), ML", detector: ml, channel: true_profile, ebno_db: [1, 1.7, 2.4]}
+    peer_loop: {label: "LMMSE estimate (generic profile), MMSE-PIC", detector: mmse_pic, loop: true, ebno_db: [0.4, 1, 1.6], versus: ours_loop}
+    peer_loop_profile: {label: "LMMSE estimate (true profile), MMSE-PIC", detector: mmse_pic, channel: true_profile, loop: true, ebno_db: [0.4, 1, 1.6]}
     peer_loop_3: {label: "LMMSE estimate (true profile), MMSE-PIC, 3 bits", detector: mmse_pic, channel: true_profile, loop: true, adc_bits: 3, ebno_db: [0.8, 1.6]}
     ours: {label: "Ours, 8 bits", ebno_db: [1, 1.7, 2.4], versus: peer}
     ours_4: {label: "Ours, 4 bits", adc_bits: 4, ebno_db: [1.8, 2.6]}

@@ -116,3 +116,15 @@ def test_the_loop_decodes_a_batch_as_it_does_each_slot(monkeypatch, slots_in_a_c
     alone = [receiver(y[[i]], 3.0, adc_levels=levels[[i]])[0] for i in range(3)]
     assert (together != sent).float().mean() > 0.05
     assert (together != torch.cat(alone)).float().mean() < 0.002
+
+
+def test_trainable_weights_decode_the_same_bits():
+    transmitter = nr.PUSCHTransmitter([config([0]), config([1])], output_domain="time")
+    (sent,), y, levels = through_the_air([transmitter], no=3.0)
+    model = load("unfolded").truncated(5)
+    receiver = PUSCHReceiver(transmitter, 0, 0, model, every=2, iterations=2, final_iterations=1)
+    frozen = receiver(y, 3.0, adc_levels=levels)[0]
+    model.requires_grad_()
+    trainable = receiver(y, 3.0, adc_levels=levels)[0]
+    assert (frozen != sent).float().mean() > 0.05
+    assert (frozen != trainable).float().mean() < 0.002

@@ -15,7 +15,7 @@ from unfolded_admm.nr.user import User
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.quantisers import bussgang, lloyd_max
 
-DETECTORS = ("lmmse", "ep", "kbest", "max_log", "ml", "mmse_pic")
+DETECTORS = ("lmmse", "lmmse_max_log", "ep", "kbest", "max_log", "ml", "mmse_pic")
 _CHUNK = 512  # resource elements that a list detector takes at once; more outgrow the cache
 
 
@@ -48,7 +48,7 @@ class Peer:
         grid, graph = transmitter.resource_grid, transmitter._tb_encoder.ldpc_encoder._bg
         waveform = Waveform.of_sionna(grid)
         self._users = [User(c, waveform, None, graph) for c in transmitter._pusch_configs]
-        self._detector = _detector(detector, grid, self._users[0].grant.order)
+        self._detector = _detector(detector, grid, self._users[0].grant.order, alone=not exchanges)
         self._takes_prior, self._exchanges = detector == "mmse_pic", exchanges
         self._iterations, self._final_iterations = iterations, final_iterations
 
@@ -66,14 +66,16 @@ class Peer:
         return code.decode(words, self._final_iterations, memory)[0].unflatten(0, (len(y), -1))
 
 
-def _detector(name: str, grid: Any, order: int) -> Any:
+def _detector(name: str, grid: Any, order: int, alone: bool) -> Any:
     link, qam = (grid, mimo.StreamManagement(np.ones((1, grid.num_tx), int), 1)), ("qam", order)
-    if name == "lmmse":
-        return ofdm.LinearDetector("lmmse", "bit", "maxlog", *link, *qam)
+    if name in ("lmmse", "lmmse_max_log"):
+        method = "app" if name == "lmmse" else "maxlog"
+        return ofdm.LinearDetector("lmmse", "bit", method, *link, *qam)
     if name == "ep":
         return ofdm.EPDetector("bit", *link, order)
     if name == "mmse_pic":
-        return ofdm.MMSEPICDetector("bit", "app", *link, 1, *qam)
+        # Without a decoder, it must iterate by itself to cancel anything.
+        return ofdm.MMSEPICDetector("bit", "app", *link, 4 if alone else 1, *qam)
     if name == "kbest":
         inner = mimo.KBestDetector("bit", grid.num_tx, 64, *qam)
     else:

@@ -32,7 +32,8 @@ class PUSCHReceiver(nn.Module):
         l_max: its last; by default the receiver looks for paths over one prefix's length.
         estimator: what `load` takes, or an estimator.
         every: the decoder runs after every so many layers. None leaves it out of the loop.
-        iterations: of belief propagation, in each exchange. It keeps its messages between them.
+        iterations: of belief propagation, in each exchange. On a CPU, and unless Numba is turned
+            off, it keeps its messages between them.
         final_iterations: the same after it.
         return_tb_crc_status: as Sionna's.
         dft_size: the sample rate over the subcarrier spacing. With it, the signal is a whole slot

@@ -94,4 +94,5 @@ class Schedule:
         return torch.cat(parts, -2)
 
     def _split(self, llr: Tensor) -> Sequence[Tensor]:
-        return llr.split([user.grant.layers for user in self.users], -2)
+        """Without a gradient, which would make the decoder forget its messages."""
+        return llr.detach().split([user.grant.layers for user in self.users], -2)
