@@ -86,7 +86,10 @@ def instantiate(node: Any, **overrides: Any) -> Any:
             raise cause from None
         if isinstance(cause, TypeError):
             raise ValueError(f"{cause}. Check the keys given for {node['_target_']}.") from cause
-        raise ValueError(f"{str(error).splitlines()[0]} {cause or ''}") from error
+        cure = ""
+        if isinstance(cause, ImportError):
+            cure = " If the module is your own, put its directory on PYTHONPATH."
+        raise ValueError(f"{str(error).splitlines()[0]} {cause or ''}{cure}") from error
 
 
 def simulator_from(config: DictConfig, **scenario_fields: Any) -> Simulator:

@@ -1,5 +1,5 @@
 # @package _global_
-# What each learned part is worth. docs/results.md says how to train the models.
+# What each learned part is worth. docs/evaluation.md says how to train the models.
 drops: 300
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep

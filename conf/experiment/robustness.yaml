@@ -25,8 +25,8 @@ study:
       label: Rayleigh taps
       channel: {_target_: unfolded_admm.simulation.channels.Rayleigh, taps: 6}
     uniform_adc: {label: Uniform ADC, adc_kind: uniform}
-    snr_down_25db: {label: SNR -25 dB, snr_shift_db: -25}
-    snr_up_25db: {label: SNR +25 dB, snr_shift_db: 25}
+    snr_down_25db: {label: SNR 25 dB lower, snr_shift_db: -25}
+    snr_up_25db: {label: SNR 25 dB higher, snr_shift_db: 25}
     64qam: {label: 64-QAM, constellation: 64qam}
     channel_error_20db: {label: Channel error -20 dB, channel_error_db: -20}
     channel_error_10db: {label: Channel error -10 dB, channel_error_db: -10}

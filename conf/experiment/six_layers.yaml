@@ -25,14 +25,14 @@ study:
     unfolded: unfolded
   cases:
     one_bit:
-      label: "QPSK, 1 bit: still"
+      label: "Still, QPSK"
       adc_bits: [1]
       speed_kmh: 0.0
       <<: &qpsk
         constellation: qpsk
         snr_shift_db: 0.0
-    two_bits: {label: "QPSK, 2 bits: 120 km/h", adc_bits: [2], <<: *qpsk}
-    three_bits: {label: "16-QAM, 3 bits: 120 km/h"}
+    two_bits: {label: "120 km/h, QPSK", adc_bits: [2], <<: *qpsk}
+    three_bits: {label: "120 km/h, 16-QAM"}
   baselines: [ep, ep_for_six]
   trace: {}
   figures:

@@ -13,7 +13,7 @@ from unfolded_admm.evaluation import style
 from unfolded_admm.storage.atomic import atomic_path
 
 _MOST_USERS, _MOST_POINTS = 8, 5000
-_FLOOR_DB = -10.0  # where the axis of the interference starts
+_FLOOR_DB = -20.0  # where the axis of the interference starts
 
 
 def draw(

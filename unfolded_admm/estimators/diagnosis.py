@@ -24,7 +24,7 @@ from unfolded_admm.phy.frame import Frame
 # The limits were chosen on the validation draws of `benchmarks/mistakes.py`.
 _HEARD = 50.0  # the least power of a channel estimate over its own error
 _CFO_SLACK = 0.02  # in subcarriers; Doppler shifts and phase noise stay within it
-_CLEAR = 4.0  # standard deviations
+_CLEAR, _WEAK = 4.0, 1.0  # standard deviations
 _IN_RANGE, _WIDEST = 0.3, 6.0  # CFOs that the receiver finds, and that this search does
 _MOST_ANTENNAS = 4  # in that search
 
@@ -166,7 +166,10 @@ def _pilots_offset(p: Problem, given: Given) -> tuple[Tensor, Tensor]:
     # Antennas may all hear the same, so only the symbols, users and resolved delays count.
     band = (pilots != 0).any(-1).any(1).sum(-1) / y.shape[2]
     terms = (pilots != 0).any(2).sum((1, 2)) * (1 + (given.window[1] - given.window[0]) * band)
-    return offset, 2 * terms.sqrt() * (match.sqrt() - 1) > _CLEAR
+    # Wrong pilots match best at a random CFO, seldom one in range, so there a weak match will do.
+    # Right pilots give no more than that on a narrow band at a low SNR.
+    least = torch.where(offset.abs() > _IN_RANGE, _CLEAR, _WEAK)
+    return offset, 2 * terms.sqrt() * (match.sqrt() - 1) > least
 
 
 def _symmetries(

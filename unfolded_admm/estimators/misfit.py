@@ -36,8 +36,9 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
     if cause == Cause.PILOTS:
         return (
             "There is a signal, but it does not hold these pilots. Likely cause: a wrong slot "
-            "number, scrambling identity, allocation or timing (such as l_min). Or else the users "
-            "are silent, or a much louder neighbour hides them."
+            "number, scrambling identity, allocation or timing (such as l_min), or pilots that do "
+            "not have DC on their first bin. Or else the users are silent, or a much louder "
+            "neighbour hides them."
         )
     if cause == Cause.OFFSET:
         return (
@@ -80,10 +81,11 @@ def warn_of_misfits(distortion: Tensor, observation: Observation | Slot) -> None
         sizes = [1] * (distortion.ndim - 1 - len(link)) + list(link)
         for axis in (axis for axis, size in enumerate(sizes) if size == 1):
             distortion = distortion.median(axis, keepdim=True).values  # over the symbols of a link
-    astray = misfits(distortion, constellations_of(named)).reshape(-1, count).any(0)
-    if users := [f"user {user}" for user in astray.nonzero()[:, 0].tolist()]:
+    astray = misfits(distortion, constellations_of(named)).reshape(-1, count)
+    if users := [f"user {user}" for user in astray.any(0).nonzero()[:, 0].tolist()]:
+        where = "The" if astray.any(1).all() else "In a part of the batch, the"
         warnings.warn(
-            f"The symbols of {', '.join(users)} stray so far from the constellation that the "
+            f"{where} symbols of {', '.join(users)} stray so far from the constellation that the "
             "estimator took them as nearly Gaussian, and their bits are unreliable. Likely causes: "
             "a wrong constellation, allocation or power, DFT spreading, "
             f"{causes}a channel that changes or outlasts the prefix, or a clipping amplifier. "

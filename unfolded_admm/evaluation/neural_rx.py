@@ -74,7 +74,8 @@ class Contest:
         only: the names to run; None runs all.
         prbs: the bandwidth. The published figures hold for 132.
         published: for each label, the Eb/N0 in dB at 10% block errors.
-        panels: for each title, the names and published labels that it shows.
+        panels: for each title, the names and published labels that it shows. A panel is left out
+            if none of its receivers runs.
     """
 
     def __init__(
@@ -190,11 +191,13 @@ class Contest:
         return text_table(header, lines, labels=2)
 
     def _figure(self, rows: list[Row]) -> Figure:
-        count = len(self.panels)
+        shown = {t: names for t, names in self.panels.items() if self.entries.keys() & names}
+        shown = shown or {"": list(self.entries)}
+        count = len(shown)
         figure, panels = style.new_figure(min(count, 3), -(-count // 3), height=3.4)
         for spare in panels[count:]:
             spare.remove()
-        for axes, (title, names) in zip(panels, self.panels.items(), strict=False):
+        for axes, (title, names) in zip(panels, shown.items(), strict=False):
             markers = cycle("*PX")
             for name in names:
                 own = [row for row in rows if row["estimator"] == name and row["bler"]]

@@ -238,8 +238,9 @@ class Plot:
         point, parts = tally.point, []
         if self.x != "case" and self.x not in tally.columns:
             parts.append(style.literal(point.case))
-        if by_constellation:
-            parts.append(re.sub(r"(\d+)", r"\1-", point.constellation.upper()))
+        constellation = re.sub(r"(\d+)", r"\1-", point.constellation.upper())
+        if by_constellation and constellation not in "".join(parts):
+            parts.append(constellation)
         if by_adc:
             parts.append(f"{point.adc_bits}-bit ADC")
         if point.detector:

@@ -29,6 +29,7 @@ _LOOKS = {
     "classical": Look("Classical ADMM", "#0072B2", "s"),
     "classical_tuned": Look("Classical ADMM, tuned", "#56B4E9", "D"),
     "ep": Look("Expectation propagation", "#009E73", "^"),
+    "ep_for_six": Look("EP, tuned for six layers", "#332288", "*"),
     "unfolded": Look("Unfolded ADMM", "#D55E00", "o"),
     "unfolded_plain": Look("Plain unfolding", "#CC79A7", "P"),
     "unfolded+decoder": Look("Unfolded, decoder in the loop", "#882255", "*"),

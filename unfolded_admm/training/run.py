@@ -153,9 +153,8 @@ def _conclude(module: EstimatorTraining) -> None:
     for group, first in (module.first or {}).items():
         best = module.best["scores"][group]
         full, shallow = (first[key] - best[key] for key in ("nmse_db", "shallow_nmse_db"))
-        say(
-            f"Gain over the start, {group}: {full:.2f} dB, and {shallow:.2f} dB at {SHALLOW} layers"
-        )
+        early = f", and {shallow:.2f} dB at {SHALLOW} layers" * (shallow != full)
+        say(f"Gain over the start, {group}: {full:.2f} dB{early}")
 
 
 @rank_zero_only
