@@ -79,6 +79,7 @@ def test_receive_a_5g_recording(follow, capsys):
     assert capsys.readouterr().out.splitlines()[-1].startswith("0 of ")
 
 
+@pytest.mark.filterwarnings("error:The model does not explain")
 def test_use_it_in_a_sionna_link(follow):
     pytest.importorskip("sionna")
     follow("docs/tutorials/sionna.md")
@@ -97,7 +98,7 @@ def test_change_a_block_and_train_it(follow, capsys):
 
 
 def test_the_fronthauls_example_detects(follow):
-    assert follow("docs/fronthaul.md")["llr"].shape == (14, 256, 2, 2)
+    assert follow("docs/fronthaul.md")["wrong"].float().mean() < 0.01
 
 
 def test_the_cells_example_runs(follow):
