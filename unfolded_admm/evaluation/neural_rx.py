@@ -134,11 +134,13 @@ class Contest:
                     {"estimator": name, "adc_bits": entry.adc_bits, "ebno_db": float(ebno_db)}
                     | {"bler": rate, "bler_low": low, "bler_high": min(high, 1), "drops": len(own)}
                 )
+            least = 0.5 / (len(lost) * users)  # stands for a point without errors
             # A bootstrap over the slots, with the same draws for every receiver.
             rates = np.random.default_rng(0).choice(lost, (1000, len(lost))).mean(1) / users
+            rates = rates.clip(least)
             resampled[name] = np.array([crossing(entry.ebno_db, own, True) for own in rates])
             seconds = np.median(np.concatenate([part[f"{name} seconds"] for part in parts]))
-            at = crossing(entry.ebno_db, lost.mean(0) / users)
+            at = crossing(entry.ebno_db, (lost.mean(0) / users).clip(least))
             crossings.append(
                 {"estimator": name, "ebno_db": at, "interval_db": _half_width(resampled[name])}
                 | {"seconds": float(seconds)}
