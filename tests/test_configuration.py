@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 from omegaconf import OmegaConf
 
@@ -22,12 +24,17 @@ def roots_of(group, name):
     return ROOTS[group]
 
 
+@cache
+def default_keys(root):
+    return set(plain(compose(root)))
+
+
 @pytest.mark.parametrize(("group", "name"), OPTIONS)
 def test_every_config_composes_and_resolves(group, name):
     for root in roots_of(group, name):
         values = plain(compose(root, [f"{group}={name}"]))
         assert values.get(group) or group in ("experiment", "recipe")
-        assert values.keys() - plain(compose(root)).keys() <= {"fronthaul"}
+        assert values.keys() - default_keys(root) <= {"fronthaul"}
 
 
 @pytest.mark.parametrize("name", [name for group, name in OPTIONS if group == "model"])
