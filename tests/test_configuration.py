@@ -66,3 +66,12 @@ def test_the_default_scenario_is_the_same_in_the_config_and_in_python():
 def test_a_bad_node_raises_a_value_error_that_names_it(node, message):
     with pytest.raises(ValueError, match=message):
         instantiate(OmegaConf.create(node))
+
+
+def test_a_failed_import_gets_the_cure_that_fits(tmp_path, monkeypatch):
+    (tmp_path / "needy.py").write_text("raise ImportError('It needs an extra.')")
+    with pytest.raises(ValueError, match="put its directory on PYTHONPATH"):
+        instantiate({"_target_": "needy.Thing"})
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ValueError, match=r"^It needs an extra\.$"):
+        instantiate({"_target_": "needy.Thing"})

@@ -86,9 +86,11 @@ def instantiate(node: Any, **overrides: Any) -> Any:
             raise cause from None
         if isinstance(cause, TypeError):
             raise ValueError(f"{cause}. Check the keys given for {node['_target_']}.") from cause
-        cure = ""
-        if isinstance(cause, ImportError):
+        cure, reason = "", cause and cause.__cause__
+        if isinstance(reason, ModuleNotFoundError):
             cure = " If the module is your own, put its directory on PYTHONPATH."
+        elif isinstance(reason, ImportError):  # the module was found, and says what it lacks
+            raise ValueError(str(reason)) from error
         raise ValueError(f"{str(error).splitlines()[0]} {cause or ''}{cure}") from error
 
 
