@@ -92,7 +92,7 @@ class Contest:
             raise ValueError(f"study.only is {only!r}. Give a list from {', '.join(receivers)}.")
         self.entries = {name: Entry(**receivers[name]) for name in only or receivers}
         self.published = dict(published or {}) if prbs == 132 else {}
-        self.panels = panels or {"": list(self.entries)}
+        self.panels = panels or {}
         self.link = link = Link(prbs)
         phy, dmrs = sionna_phy(), link.transmitter._pusch_configs[0].dmrs
         self._modulator = phy.ofdm.OFDMModulator(link.grid.cyclic_prefix_length)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -31,8 +31,7 @@ class Schedule:
         self.waveform, self.users = waveform, users
         self._iterations, self._final_iterations = iterations, final_iterations
         self._data = torch.cat([user.data for user in users], -1)
-        pilots = torch.cat([user.pilots(None) for user in users], -1)
-        sent = (pilots.any((1, 2)) | self._data.any((1, 2))).nonzero()
+        sent = (self._all_pilots(None).any((1, 2)) | self._data.any((1, 2))).nonzero()
         self._rows = slice(int(sent.min()), int(sent.max()) + 1)
 
     @property
@@ -41,7 +40,7 @@ class Schedule:
         return self.waveform.starts[self._rows, None] + torch.arange(self.waveform.size)
 
     def pilots(self, slot_number: int | None = None) -> Tensor:
-        return torch.cat([user.pilots(slot_number) for user in self.users], -1)[self._rows]
+        return self._all_pilots(slot_number)[self._rows]
 
     def arguments(self) -> dict[str, Any]:
         """Those of `Slot`, from the first allocated symbol to the last."""
@@ -65,8 +64,7 @@ class Schedule:
         """
         memories = [Memory() for _ in self.users]
         loop = {"decoder": partial(self.extrinsic, memories=memories), "every": every}
-        loops = every is not None and isinstance(estimator, Unrolled)
-        estimate = estimator(slot, **loop if loops else {})
+        estimate = estimator(slot, **loop if _loops(estimator, every) else {})
         return estimate, [
             user.decode(own, self._rows, self._final_iterations, memory)
             for user, own, memory in zip(
@@ -79,7 +77,7 @@ class Schedule:
     ) -> list[tuple[Tensor, ...]]:
         """Each user's blocks and CRCs, as `receive` gives them, for any number of slots."""
         parts = [slot]
-        if every is not None and isinstance(estimator, Unrolled):
+        if _loops(estimator, every):
             chunks = chunk_rows(slot, estimator.operations(slot), apart=estimator.tolerance > 0)
             parts = [slot[rows] for rows in chunks]
         decoded = [self.receive(estimator, part, every)[1] for part in parts]
@@ -93,6 +91,13 @@ class Schedule:
         ]
         return torch.cat(parts, -2)
 
+    def _all_pilots(self, slot_number: int | None) -> Tensor:
+        return torch.cat([user.pilots(slot_number) for user in self.users], -1)
+
     def _split(self, llr: Tensor) -> Sequence[Tensor]:
         """Without a gradient, which would make the decoder forget its messages."""
         return llr.detach().split([user.grant.layers for user in self.users], -2)
+
+
+def _loops(estimator: object, every: int | None) -> TypeGuard[Unrolled]:
+    return every is not None and isinstance(estimator, Unrolled)
