@@ -98,7 +98,9 @@ def test_change_a_block_and_train_it(follow, capsys):
 
 
 def test_the_fronthauls_example_detects(follow):
-    assert follow("docs/fronthaul.md")["wrong"].float().mean() < 0.01
+    scope = follow("docs/fronthaul.md")
+    assert scope["llr"].shape == (14, 256, 2, 2)
+    assert scope["wrong"].float().mean() < 0.01
 
 
 def test_the_cells_example_runs(follow):

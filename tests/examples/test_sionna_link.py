@@ -31,8 +31,9 @@ def test_behind_a_fine_adc_every_receiver_fails_in_noise_and_decodes_without(mai
 
 
 def test_the_shipped_model_saves_blocks_behind_a_coarse_adc(main, tmp_path):
-    arguments = "--slots 2 --snr-db 10 --receivers bussgang+decoder unfolded+decoder"
+    arguments = "--slots 2 --snr-db 10 --receivers bussgang bussgang+decoder unfolded+decoder"
     rates = block_error_rates(main, tmp_path, arguments)
+    assert rates["unfolded+decoder", 10] < rates["bussgang", 10] / 2
     assert rates["unfolded+decoder", 10] < rates["bussgang+decoder", 10]
 
 
