@@ -6,7 +6,7 @@ import torch
 
 import unfolded_admm as ua
 from tests.estimators.cases import assert_near, draw, rebuilt
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators.base import NAMES
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -11,12 +11,13 @@ import unfolded_admm as ua
 from tests.detection.test_detect import network
 from tests.estimators.bursts import Burst
 from tests.estimators.cases import assert_near, draw
-from unfolded_admm.estimators import ExpectationPropagation, PlainUnfolding, layer, ops
+from unfolded_admm.estimators import ExpectationPropagation, PlainUnfolding, layer
+from unfolded_admm.estimators.base import NAMES
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.kernels import cells
 from unfolded_admm.estimators.kernels.simd.jit import kernel
 from unfolded_admm.estimators.link.estimate import LinkEstimate
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.phy.constellations import NAMES as CONSTELLATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -5,8 +5,8 @@ import torch
 
 import unfolded_admm as ua
 from tests.estimators.cases import assert_near, draw, nmse_db, rebuilt
-from unfolded_admm.estimators import problem
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators.base import NAMES
+from unfolded_admm.estimators.inputs import problem
 from unfolded_admm.phy.constellations import NAMES as CONSTELLATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore:This observation is outside")

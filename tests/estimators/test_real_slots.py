@@ -5,7 +5,7 @@ import pytest
 
 import unfolded_admm as ua
 from tests.estimators.bursts import LEVELS, Burst, distance_db, modulate
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators.base import NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore:This slot is outside")
 JOINT = ["ep", "unfolded"]

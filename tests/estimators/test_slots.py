@@ -8,8 +8,9 @@ import unfolded_admm as ua
 from tests.estimators.bursts import USED, Burst, distance_db
 from tests.estimators.cases import assert_near
 from unfolded_admm.configuration import compose, simulator_from
-from unfolded_admm.estimators import ExpectationPropagation, problem
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators import ExpectationPropagation
+from unfolded_admm.estimators.base import NAMES
+from unfolded_admm.estimators.inputs import problem
 from unfolded_admm.phy import SlotEstimate
 from unfolded_admm.simulation import Stream
 

@@ -5,7 +5,7 @@ import torch
 
 import unfolded_admm as ua
 from tests.estimators.cases import assert_near, draw, nmse_db, rebuilt
-from unfolded_admm.estimators.learning.coverage import OutsideTrainingWarning
+from unfolded_admm.estimators.diagnostics.coverage import OutsideTrainingWarning
 from unfolded_admm.estimators.unfolded import PARTS
 
 PAPER = {"dft_size": 256, "data_subcarriers": 64, "pilot_subcarriers": 64}

@@ -105,7 +105,7 @@ def test_sionnas_default_lags_decode_and_spare_samples_are_named(l_max):
 def test_the_loop_decodes_a_batch_as_it_does_each_slot(monkeypatch, slots_in_a_chunk, tolerance):
     """The noise leaves wrong bits, which show whether each slot kept its decoder's messages."""
     monkeypatch.setattr(
-        "unfolded_admm.estimators.slots.chunk_size", lambda *_: 14 * slots_in_a_chunk
+        "unfolded_admm.estimators.inputs.slots.chunk_size", lambda *_: 14 * slots_in_a_chunk
     )
     transmitter = nr.PUSCHTransmitter([config([0]), config([1])], output_domain="time")
     (sent,), y, levels = through_the_air([transmitter], no=3.0)

@@ -10,7 +10,7 @@ from tests.nr.test_transport import encoded
 from unfolded_admm.captures.frames import read_description
 from unfolded_admm.captures.levels import simulate_adc
 from unfolded_admm.commands import estimate
-from unfolded_admm.estimators.misfit import ModelMismatchWarning
+from unfolded_admm.estimators.diagnostics.misfit import ModelMismatchWarning
 
 nr = pytest.importorskip("sionna.phy.nr")
 py3gpp = pytest.importorskip("py3gpp")

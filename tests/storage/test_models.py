@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import unfolded_admm as ua
+from unfolded_admm.estimators.base import NAMES
+from unfolded_admm.estimators.diagnostics.coverage import coverage
 from unfolded_admm.estimators.ep import ExpectationPropagation
-from unfolded_admm.estimators.learning.coverage import coverage
-from unfolded_admm.estimators.registry import NAMES
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator

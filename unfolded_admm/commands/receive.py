@@ -15,7 +15,7 @@ from unfolded_admm.captures.cutting import Bursts
 from unfolded_admm.captures.slots import SavedSlots
 from unfolded_admm.commands import readouts
 from unfolded_admm.commands.shell import warn
-from unfolded_admm.estimators.misfit import misfits
+from unfolded_admm.estimators.diagnostics.misfit import misfits
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.slot import Slot, SlotEstimate

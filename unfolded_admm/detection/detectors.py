@@ -10,7 +10,7 @@ from unfolded_admm.detection.network import Statistics
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
-from unfolded_admm.estimators.ops import REFERENCE, Operations
+from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellation_named
 

@@ -16,7 +16,7 @@ from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.channel import Received
 from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues
 from unfolded_admm.estimators.link.wiener import KroneckerWiener
-from unfolded_admm.estimators.ops import Operations
+from unfolded_admm.estimators.runtime.ops import Operations
 from unfolded_admm.phy.frame import Frame
 
 

@@ -9,9 +9,9 @@ from unfolded_admm.detection import neighbours
 from unfolded_admm.detection.access_point import AccessPoint, DataSamples
 from unfolded_admm.detection.detectors import Messages, messages
 from unfolded_admm.detection.refit import ChannelRefit, SymbolPosterior
-from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.spreading import Spreading
+from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.phy.checks import check_count, without_autocast
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior

@@ -14,9 +14,9 @@ from torch import Tensor
 from unfolded_admm.estimators import lmmse
 from unfolded_admm.estimators.blocks import linear
 from unfolded_admm.estimators.blocks.messages import Message, Value
+from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import Start, by_layer
-from unfolded_admm.estimators.ops import REFERENCE, Operations
-from unfolded_admm.estimators.problem import Problem, Result
+from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_number
 from unfolded_admm.phy.quantisers import bussgang

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from unfolded_admm.estimators.chunks import check_input
+from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
-from unfolded_admm.estimators.registry import Estimator
+from unfolded_admm.estimators.runtime.chunks import check_input
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot

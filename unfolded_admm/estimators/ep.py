@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from numbers import Real
 
+from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.link.estimate import LinkValues
-from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.checks import check_count, check_number
 
 # From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the

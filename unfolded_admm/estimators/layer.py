@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.blocks import cells, distortion, linear, symbols
 from unfolded_admm.estimators.blocks.messages import UNKNOWN, Message, Value, on_data, pooled
+from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import Weights
 from unfolded_admm.estimators.link.estimate import LinkEstimate, LinkValues, per_slot
-from unfolded_admm.estimators.problem import Problem, Result
+from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_flag
 

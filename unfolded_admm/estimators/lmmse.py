@@ -5,12 +5,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.chunks import Chunks
+from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.link.linearisation import linearised
-from unfolded_admm.estimators.problem import Problem, Result
-from unfolded_admm.estimators.registry import Estimator
+from unfolded_admm.estimators.runtime.chunks import Chunks
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot
 

@@ -12,13 +12,13 @@ from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.ep import ON_SLOTS
+from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
 from unfolded_admm.estimators.legacy import version1
 from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
 from unfolded_admm.estimators.link.estimate import LinkValues
-from unfolded_admm.estimators.problem import Problem
 from unfolded_admm.phy.checks import check_count
 
 # What `UnfoldedADMM(without=[...])` can leave out.

@@ -5,13 +5,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.chunks import Chunks
-from unfolded_admm.estimators.learning.coverage import Coverage, warn_if_outside
-from unfolded_admm.estimators.misfit import warn_of_misfits
-from unfolded_admm.estimators.problem import Problem, Result
-from unfolded_admm.estimators.registry import Estimator
-from unfolded_admm.estimators.slots import Decoder, with_decoded
-from unfolded_admm.estimators.stopping import EarlyStop
+from unfolded_admm.estimators.base import Estimator
+from unfolded_admm.estimators.diagnostics.coverage import Coverage, warn_if_outside
+from unfolded_admm.estimators.diagnostics.misfit import warn_of_misfits
+from unfolded_admm.estimators.inputs.problem import Problem, Result
+from unfolded_admm.estimators.inputs.slots import Decoder, with_decoded
+from unfolded_admm.estimators.runtime.chunks import Chunks
+from unfolded_admm.estimators.runtime.stopping import EarlyStop
 from unfolded_admm.phy.checks import check_count, check_share
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot

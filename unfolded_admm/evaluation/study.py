@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from unfolded_admm.estimators.registry import NAMES
+from unfolded_admm.estimators.base import NAMES
 from unfolded_admm.simulation.slots import SlotDrops
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator

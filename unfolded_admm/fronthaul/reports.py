@@ -7,8 +7,8 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks.changing import outer_products
 from unfolded_admm.estimators.blocks.spreading import on_bins
+from unfolded_admm.estimators.inputs.slots import linear_evidence
 from unfolded_admm.estimators.link import interference
-from unfolded_admm.estimators.slots import linear_evidence
 from unfolded_admm.phy import checks, ofdm
 from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import Frame

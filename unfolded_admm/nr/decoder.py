@@ -13,8 +13,8 @@ import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPCBPDecoder
 from torch import Tensor
 
-from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.kernels.simd import jit
+from unfolded_admm.estimators.runtime import ops
 
 LARGEST_LLR = 40.0  # inside a decoder whose soft output is used
 _SUREST = 1 - 1.2e-7  # of a check's tanh; Sionna's float32 ends there too

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.slots import chunk_rows
+from unfolded_admm.estimators.inputs.slots import chunk_rows
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.nr.decoder import Memory
 from unfolded_admm.nr.user import User

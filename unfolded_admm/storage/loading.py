@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from unfolded_admm.estimators.registry import ESTIMATORS, NAMES
+from unfolded_admm.estimators.base import ESTIMATORS, NAMES
 from unfolded_admm.phy.checks import check_share
 from unfolded_admm.storage.models import read_model
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_admm.estimators.learning import coverage
+from unfolded_admm.estimators.base import ESTIMATORS, NAMES, Estimator
+from unfolded_admm.estimators.diagnostics import coverage
 from unfolded_admm.estimators.link.channel import channel_estimator_named
-from unfolded_admm.estimators.registry import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__, check_format_version
 

@@ -8,7 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from unfolded_admm.estimators import ClassicalADMM
-from unfolded_admm.estimators.learning.coverage import coverage, union
+from unfolded_admm.estimators.diagnostics.coverage import coverage, union
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.metrics import nmse_db
 from unfolded_admm.phy.slot import Slot

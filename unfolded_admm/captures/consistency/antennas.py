@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded_admm.captures.consistency.symbols import shortest_lag
 from unfolded_admm.estimators.blocks.spreading import on_bins
+from unfolded_admm.estimators.diagnostics.misfit import ModelMismatchWarning
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
-from unfolded_admm.estimators.misfit import ModelMismatchWarning
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot, SlotEstimate

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.ops import REFERENCE
-from unfolded_admm.estimators.problem import Observations, Problem, Result
-from unfolded_admm.estimators.registry import Estimator
-from unfolded_admm.estimators.slots import Slots
+from unfolded_admm.estimators.base import Estimator
+from unfolded_admm.estimators.inputs.problem import Observations, Problem, Result
+from unfolded_admm.estimators.inputs.slots import Slots
+from unfolded_admm.estimators.runtime.ops import REFERENCE
 from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 from unfolded_admm.phy.slot import Slot

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import Weights
-from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.phy import ofdm
 
 _LEAST_LEAVING = 0.25  # of a chunk's links; fewer are not worth a copy of the others

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 from torch import nn
 
-from unfolded_admm.estimators import ops
 from unfolded_admm.estimators.legacy import joint  # noqa: F401  (each gives itself its name)
 from unfolded_admm.estimators.link import wiener  # noqa: F401
 from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
+from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
 

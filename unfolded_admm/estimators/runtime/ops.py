@@ -75,7 +75,7 @@ def kernels() -> Operations:
 
 def _kernel_or(reference: Any) -> Any:
     file = reference.__module__.rpartition(".")[2]
-    kernel = getattr(import_module(f"{__package__}.kernels.{file}"), reference.__name__)
+    kernel = getattr(import_module(f"unfolded_admm.estimators.kernels.{file}"), reference.__name__)
 
     def operation(*arguments: Any, **options: Any) -> Any:
         if not (options or torch.is_grad_enabled()):

@@ -8,14 +8,20 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import symbols
-from unfolded_admm.estimators.diagnosis import Cause, Diagnosis, diagnose
+from unfolded_admm.estimators.diagnostics.causes import Cause, Diagnosis, diagnose
+from unfolded_admm.estimators.diagnostics.misfit import warn_of_causes
+from unfolded_admm.estimators.inputs.problem import (
+    LEAST_NOISE,
+    Problem,
+    Result,
+    chunk_size,
+    even_slices,
+)
 from unfolded_admm.estimators.link import clock, linearisation, phases
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
-from unfolded_admm.estimators.misfit import warn_of_causes
-from unfolded_admm.estimators.ops import Operations, working
-from unfolded_admm.estimators.problem import LEAST_NOISE, Problem, Result, chunk_size, even_slices
+from unfolded_admm.estimators.runtime.ops import Operations, working
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.frame import SUREST
 from unfolded_admm.phy.observation import Evidence

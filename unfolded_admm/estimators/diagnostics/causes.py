@@ -15,9 +15,9 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.spreading import Spreading
+from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.link import matching, sync
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
-from unfolded_admm.estimators.problem import Problem, Result
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.frame import Frame
 

@@ -18,7 +18,7 @@ from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
-from unfolded_admm.estimators.ops import REFERENCE, Operations, laid_out, working
+from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations, laid_out, working
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named

@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from unfolded_admm.estimators.diagnosis import Cause, Diagnosis
+from unfolded_admm.estimators.diagnostics.causes import Cause, Diagnosis
 from unfolded_admm.phy.checks import anywhere
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.observation import Observation

@@ -1,0 +1,1 @@
+"""What is said of a finished estimate: misfits, their causes, and the training's coverage."""

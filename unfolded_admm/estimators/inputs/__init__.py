@@ -1,0 +1,1 @@
+"""An Observation or a Slot into the ADC's units, and the estimate back out."""

@@ -1,0 +1,1 @@
+"""The three parts between which a layer passes messages: likelihood, prior and link."""
