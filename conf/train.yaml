@@ -15,8 +15,11 @@ seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
 guard: null                  # true or false: in place of that of the model or of init
 channel_estimator: null      # likewise, the name of a ChannelEstimator for slots
+likelihood: null             # and of each part: a name, or {name: mine, ARGUMENT: VALUE}
+prior: null
+link: null
 compiled: true               # validate with the Numba kernels
-imports: []                  # modules that define the class in init, or the channel estimator
+imports: []                  # modules that define the class in init, or a part
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:

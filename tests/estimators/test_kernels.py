@@ -112,7 +112,7 @@ def test_every_kernel_gives_what_its_reference_gives_and_changes_no_argument(mon
 
     ops.kernels()
     table = ops.Operations(*map(both, ops.Operations._fields, ops.REFERENCE))
-    monkeypatch.setattr(ops, "kernels", lambda: table)
+    monkeypatch.setattr(ops, "kernels", lambda *_: table)
     names = "unfolded", "unfolded_plain", "classical"
     models = [ua.load(name, compiled=True).truncated(3) for name in names]
     for given in *map(any_observation, range(14)), *map(any_slot, range(8)):

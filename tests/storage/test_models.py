@@ -58,7 +58,7 @@ def test_a_saved_estimator_gives_the_same_estimate(make, observation, tmp_path):
     torch.testing.assert_close(loaded.state_dict(), estimator.state_dict(), rtol=0, atol=0)
     assert not loaded.training
     assert not loaded(observation).signal.requires_grad
-    assert torch.load(path, weights_only=True)["version"] == 3
+    assert torch.load(path, weights_only=True)["version"] == 4
     assert b"unfolded_admm" not in path.read_bytes()
 
 
@@ -172,7 +172,7 @@ def test_a_small_file_that_inflates_is_refused(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "version 4, newer .* Upgrade"),
+        ({"version": 5}, "version 5, newer .* Upgrade"),
         ({"version": "1"}, "not an unfolded-admm model"),
         ({"estimator": "os.system"}, "does not describe a model"),
         ({"architecture": {"layers": 10**9}}, "at most 1000"),

@@ -10,6 +10,10 @@ from unfolded_admm.estimators.legacy.modules import keep_old_paths
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import ChannelEstimate
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
+from unfolded_admm.estimators.parts.likelihood import Likelihood
+from unfolded_admm.estimators.parts.link import TrackedLink
+from unfolded_admm.estimators.parts.prior import Prior
+from unfolded_admm.estimators.runtime.edits import KernelWarning
 from unfolded_admm.estimators.unfolded import UnfoldedADMM
 
 keep_old_paths()
@@ -22,9 +26,13 @@ __all__ = [
     "ClassicalADMM",
     "Estimator",
     "ExpectationPropagation",
+    "KernelWarning",
+    "Likelihood",
     "ModelMismatchWarning",
     "OutsideTrainingWarning",
     "PlainUnfolding",
+    "Prior",
+    "TrackedLink",
     "TunedADMM",
     "UnfoldedADMM",
 ]

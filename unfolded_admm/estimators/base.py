@@ -6,9 +6,13 @@ from typing import Any, ClassVar, Self
 
 from torch import nn
 
-from unfolded_admm.estimators.legacy import joint  # noqa: F401  (each gives itself its name)
+from unfolded_admm.estimators.inputs.problem import Parts
+from unfolded_admm.estimators.legacy import joint, joint_link  # noqa: F401  (each names itself)
+from unfolded_admm.estimators.legacy.names import PartsByName
 from unfolded_admm.estimators.link import wiener  # noqa: F401
-from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
+from unfolded_admm.estimators.link.channel import ChannelEstimator
+from unfolded_admm.estimators.parts import likelihood, prior  # noqa: F401
+from unfolded_admm.estimators.parts.part import Choice, Part, arguments_by_name, built, class_named
 from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
@@ -22,32 +26,25 @@ NAMES = (
     "unfolded",
     "unfolded_plain",
 )
-_STEPS = (
-    *(
-        "start",
-        "update",
-        "scaled",
-        "layer",
-        "step",
-        "values",
-        "link_values",
-        "cell_moments",
-        "symbol_moments",
-    ),
+_HOOKS = (
+    *("start", "layer", "step", "values", "link_values", "cell_moments", "symbol_moments"),
     *(f"{name}_block" for name in ("adc", "symbol", "distortion", "linear", "link")),
 )
 ESTIMATORS: dict[str, type["Estimator"]] = {}
 
 
-class Estimator(nn.Module):
+class Estimator(PartsByName):
     """Maps an `Observation` to an `Estimate`. A subclass can be saved and loaded as it is.
 
     It is stored under its class name, or under `class Mine(Estimator, name="mine")`, with the
     arguments that it was built from. Those must be numbers, text, lists or dicts.
     """
 
+    ROLES: ClassVar[tuple[str, ...]] = ("link",)  # of the parts that may be swapped
+
     registered_as: ClassVar[str]
     architecture: dict[str, Any]
+    layer_parts: Any  # the likelihood, the prior and the link, by role
     channel_estimator: ChannelEstimator
     compiled = False
 
@@ -60,44 +57,87 @@ class Estimator(nn.Module):
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         self = super().__new__(cls)
-        signature = inspect.signature(cls.__init__)
-        given = signature.bind_partial(self, *arguments, **options)
-        given.apply_defaults()
-        self.architecture = {}
-        for name, value in list(given.arguments.items())[1:]:
-            kind = signature.parameters[name].kind
-            if kind is inspect.Parameter.VAR_KEYWORD:
-                self.architecture |= value
-            elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
-                self.architecture[name] = value
+        self.architecture = arguments_by_name(cls, arguments, options)
         return self
 
     def __init__(self) -> None:
         super().__init__()
+        self.layer_parts = nn.ModuleDict({role: built(role, None, 1) for role in Parts._fields})
         self.use_channel(None)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "channel_estimator" and value.PAIR != self.layer_parts["link"].PAIR:
+            if not self.layer_parts["link"].ours:
+                _check_pair(self.layer_parts["link"], value)
+            self.layer_parts["link"] = built("link", value.PAIR, 1)
+        super().__setattr__(name, value)
+
+    def use_parts(self, **chosen: Choice) -> None:
+        """Take another `likelihood`, `prior` or `link`, which is then trained and saved too.
+
+        Each is a part, its name, `{"name": name, **arguments}`, or None for the default. A part
+        that is named, and in use already, keeps its weights.
+        """
+        for role, choice in chosen.items():
+            if role not in self.layer_parts:
+                raise ValueError(f"A model has no {role}. Choose from {', '.join(Parts._fields)}.")
+            old = self.layer_parts[role]
+            if role == "link" and choice is None:
+                choice = self.channel_estimator.PAIR
+            new = built(role, choice, getattr(self, "layers", 1))
+            if new is not choice and type(new) is type(old) and new.spec() == old.spec():
+                continue
+            if role not in self.ROLES:
+                raise ValueError(
+                    f"{type(self).__name__} would ignore the {role} {new.name!r}. Use "
+                    "UnfoldedADMM or ExpectationPropagation (model=unfolded or model=ep)."
+                )
+            if role == "link":
+                _check_pair(new, self.channel_estimator)
+            self.layer_parts[role] = new if new is choice else self._like_the_model(new)
+
+    def part_specs(self) -> dict[str, dict[str, Any]]:
+        """What `use_parts` needs to give another model untrained parts like these."""
+        return {role: part.spec() for role, part in self.layer_parts.items()}
+
+    def parts_for(self, given: Observation | Slot) -> Parts:
+        parts = Parts(*self.layer_parts.values())
+        return parts._replace(link=parts.link.for_input(isinstance(given, Slot)))
+
+    def _use_arguments(self, **chosen: Choice) -> None:
+        """A constructor's parts. A model file holds them apart from the `architecture`."""
+        self.use_parts(**chosen)
+        parameters = inspect.signature(type(self).__init__).parameters
+        for role, choice in chosen.items():
+            if role in self.architecture and self.architecture[role] is choice:
+                if role not in parameters or parameters[role].default is None:
+                    del self.architecture[role]
+                elif isinstance(choice, Part):
+                    self.architecture[role] = choice.spec()
 
     def use_channel(self, name: str | None) -> None:
         """Take the `ChannelEstimator` of this name on slots, untrained unless it is in use already.
 
         None is the default one. The name is saved with the model.
         """
-        kind = channel_estimator_named(name)
+        kind = class_named(ChannelEstimator.ROLE, name)
         if type(getattr(self, "channel_estimator", None)) is not kind:
-            new = self._new_channel_estimator(kind).train(self.training)
-            if (like := next(self.parameters(), None)) is not None:
-                new.to(like).requires_grad_(like.requires_grad)
-            self.channel_estimator = new
+            self.channel_estimator = self._like_the_model(self._new_channel_estimator(kind))
+
+    def _like_the_model(self, part: Any) -> Any:
+        if (like := next(self.parameters(), None)) is not None:
+            part.to(like).requires_grad_(like.requires_grad)
+        return part.train(self.training)
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind.untrained(getattr(self, "layers", 1))
 
     def runs_only_our_code(self) -> bool:
         """Another author's may not be made for threads, inference mode or a batch that shrinks."""
-        steps = (
-            getattr(part, name, None) for part in (self, self.channel_estimator) for name in _STEPS
-        )
-        modules = (getattr(step, "__globals__", {}).get("__name__", "") for step in steps if step)
-        return all(module.startswith("unfolded_admm.") for module in modules)
+        hooks = (hook for name in _HOOKS if (hook := getattr(self, name, None)))
+        modules = (getattr(hook, "__globals__", {}).get("__name__", "") for hook in hooks)
+        ours = all(part.ours for part in (*self.layer_parts.values(), self.channel_estimator))
+        return ours and all(module.startswith("unfolded_admm.") for module in modules)
 
     def operations(self, given: Observation | Slot) -> ops.Operations:
         """The table for one call: the kernels if `compiled` is set and the input allows."""
@@ -105,4 +145,12 @@ class Estimator(nn.Module):
         frame = vars(given.frame).values() if isinstance(given, Slot) else ()
         return ops.choose(
             self.compiled, like, chain(vars(given).values(), frame, self.parameters())
+        )
+
+
+def _check_pair(link: Part, channel: Part) -> None:
+    if link.PAIR != channel.PAIR:
+        raise ValueError(
+            f"The link {link.name!r} does not work with the channel estimator {channel.name!r}. "
+            f"Choose the channel estimator {link.PAIR or 'wiener'!r} first, or another link."
         )

@@ -19,5 +19,6 @@ class Benchmark(Estimator, name="benchmark"):
         if isinstance(observation, Slot):
             linear = BussgangLMMSE()
             linear.compiled, linear.channel_estimator = self.compiled, self.channel_estimator
+            linear.layer_parts = self.layer_parts
             return replace(linear(observation), signal=signal, evidence=None)
         return Estimate(signal[..., observation.data_subcarriers, :].expand(*batch, -1, -1))

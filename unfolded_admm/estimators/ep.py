@@ -1,4 +1,4 @@
-"""The Bayesian peer."""
+"""The Bayesian baseline."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -6,23 +6,9 @@ from numbers import Real
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.link.estimate import LinkValues
+from unfolded_admm.estimators.parts.link import ON_SLOTS
+from unfolded_admm.estimators.parts.part import Choice
 from unfolded_admm.phy.checks import check_count, check_number
-
-# From `benchmarks/tune_slots.py`. The temperature is temperature + heat · cooling^layer, and the
-# odds of a layer's share in the output fall from 8 by that cooling to output_odds.
-ON_SLOTS = {
-    **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
-    "temperature": 1.12,
-    "heat": 4.0,
-    "cooling": 0.7,
-    "output_odds": 0.35,
-    "signal_step": 10.0,
-    "symbol_step": 16.0,
-    "softness": 0.757,
-    "error_gain": 3.38,
-    "profile_step": 1.17,
-    "fitted_odds": 6.0,
-}
 
 
 class ExpectationPropagation(MessagePassing, name="ep"):
@@ -35,6 +21,7 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         on_slots: settings that replace those of `ON_SLOTS`.
         guard: learn how far each user's symbols stray from the constellation.
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
+        likelihood, prior, link: a part or its name, as for `use_parts`.
     """
 
     _settings: tuple[dict[str, float], dict[str, float]]  # the tuned ones, and those in use
@@ -47,10 +34,15 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         on_slots: Mapping[str, float] | None = None,
         guard: bool = True,
         channel: str | None = None,
+        *,
+        likelihood: Choice = None,
+        prior: Choice = None,
+        link: Choice = None,
     ) -> None:
         check_count("iterations", iterations)
         super().__init__(iterations, guard)
         self.use_channel(channel)
+        self._use_arguments(likelihood=likelihood, prior=prior, link=link)
         dampings = {"signal_damping": signal_damping, "symbol_damping": symbol_damping}
         for name, value in dampings.items():
             if not isinstance(value, Real) or not 0 < value < 1:
@@ -64,8 +56,8 @@ class ExpectationPropagation(MessagePassing, name="ep"):
 
     @property
     def on_slots(self) -> dict[str, float]:
-        """The settings in use. Those not given are the ones tuned for the channel estimator."""
-        tuned = self.channel_estimator.settings or ON_SLOTS
+        """The settings in use. Those not given are the ones tuned for the link."""
+        tuned = self.layer_parts["link"].settings
         if self._settings[0] is not tuned:
             self._settings = tuned, tuned | self._on_slots
         return self._settings[1]

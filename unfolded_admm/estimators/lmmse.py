@@ -1,5 +1,6 @@
-"""The linear peer."""
+"""The linear baseline."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.blocks import linear, symbols
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.diagnostics.misfit import finished
+from unfolded_admm.estimators.inputs.llrs import with_llrs
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.link.linearisation import linearised
-from unfolded_admm.estimators.runtime.chunks import Chunks
+from unfolded_admm.estimators.runtime.chunks import Chunks, Fields
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot
 
@@ -25,7 +28,15 @@ class BussgangLMMSE(Estimator, name="lmmse"):
     """
 
     def forward(self, observation: Observation | Slot) -> Estimate:
-        return Chunks(self, observation).estimate(lambda p: (p, solve(p)))
+        chunks = Chunks(self, observation)
+
+        def receive(make_problem: Callable[[], Problem]) -> Fields:
+            p = make_problem()
+            p = p.parts.link.acquire(p)
+            return chunks.read_out(p, with_llrs(p, solve(p)))
+
+        pieces = chunks.each(receive, chunks.problems)
+        return finished(*chunks.estimate(pieces), observation, self.training)
 
 
 def solver(p: Problem, w: Tensor) -> linear.Solver:
@@ -35,8 +46,8 @@ def solver(p: Problem, w: Tensor) -> linear.Solver:
 def solve(p: Problem) -> Result:
     c = p.channel
     y, distortion = p.linearised or linearised(p.y, p.levels, p.thresholds, p.input_power)
-    w, follows = distortion + c.noise_power, p.tracker is not None and p.tracker.follows_the_cell
-    if follows or p.prior is not None or p.spreading.blocks:
+    w = distortion + c.noise_power
+    if p.parts.link.rejects_interference or p.prior is not None or p.spreading.blocks:
         return _with_cancellation(p, Message(y, w))
     update = solver(p, w)
     x, signal = update(torch.zeros_like(c.response[..., 0, :]), y)

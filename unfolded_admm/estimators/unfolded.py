@@ -11,14 +11,14 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.ep import ON_SLOTS
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features
 from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
-from unfolded_admm.estimators.legacy import version1
-from unfolded_admm.estimators.link.channel import ChannelEstimator, channel_estimator_named
+from unfolded_admm.estimators.legacy import weights
+from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import LinkValues
+from unfolded_admm.estimators.parts.part import Choice
 from unfolded_admm.phy.checks import check_count
 
 # What `UnfoldedADMM(without=[...])` can leave out.
@@ -47,6 +47,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             "noisy_cell" (for a softplus clip), "momentum", or the running mean as "output".
         guard: learn how far each user's symbols stray from the constellation.
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
+        likelihood, prior, link: a part or its name, as for `use_parts`.
         tuning: with it, the result is a `ClassicalADMM`.
     """
 
@@ -84,6 +85,9 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         without: Sequence[str] = (),
         guard: bool = True,
         channel: str | None = None,
+        likelihood: Choice = None,
+        prior: Choice = None,
+        link: Choice = None,
         tuning: Sequence[Sequence[float]] | None = None,
     ) -> None:
         super().__init__(layers, guard)
@@ -92,11 +96,18 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             raise ValueError(f"without is {without!r}. Give a list drawn from {', '.join(PARTS)}.")
         self.without = tuple(without)
         self.learned = LearnedValues(layers, hidden, self.PER_LINK, self.PER_USER, features.COUNTS)
-        # Slots have values of their own, since an estimated channel asks for more care.
-        settings = channel_estimator_named(channel).settings or ON_SLOTS
-        self.for_slots, self.for_links = self._for_slots(hidden, settings)
-        del self.channel_estimator  # a stored optimiser state has its weights last
         self.use_channel(channel)
+        self._use_arguments(likelihood=likelihood, prior=prior, link=link)
+        # Slots have values of their own, since an estimated channel asks for more care.
+        self.for_slots, self.for_links = self._for_slots(hidden)
+        # A stored optimiser state has the channel estimator's weights last.
+        self._modules["channel_estimator"] = self._modules.pop("channel_estimator")
+        self.for_links.learn(self._link_values_in_use())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "channel_estimator" and hasattr(self, "for_links"):
+            self.for_links.learn(self._link_values_in_use())
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -108,8 +119,9 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         """The paper's algorithm with ρ and the units searched for each ADC resolution."""
         return TunedADMM(layers)
 
-    def _for_slots(self, hidden: int, tuned: dict[str, float]) -> tuple[LearnedValues, ...]:
-        """Training starts from the settings that were tuned for the peer."""
+    def _for_slots(self, hidden: int) -> tuple[LearnedValues, ...]:
+        """Training starts from the settings that were tuned for `ep` with this link."""
+        tuned = self.layer_parts["link"].settings
         starts: dict[str, Start] = {k: tuned[k] for k in ("signal_step", "symbol_step", "softness")}
         starts["temperature"] = lambda i: (
             tuned["temperature"] + tuned["heat"] * tuned["cooling"] ** i
@@ -128,6 +140,12 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             for shared, own in (of_layer, of_link)
         )
 
+    def _link_values_in_use(self) -> set[str]:
+        """A subclass of the model or of the channel estimator may read any of them."""
+        ours = type(self) is UnfoldedADMM and self.channel_estimator.ours
+        unused = self.channel_estimator.unused if ours else ()
+        return {*self.LINK_PER_SLOT, *self.LINK_PER_USER} - set(unused)
+
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind(self.layers)
 
@@ -135,8 +153,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         c = p.channel if p.given is None else p.channel._replace(response=p.channel.response[:, :1])
         conditions = p.ops.conditions(c, p.input_power, p.levels.shape[-1], p.constellation)
         sets = [self.learned] if p.given is None else [self.for_slots, self.for_links]
-        weights = tuple(values.stacked(conditions) for values in sets)
-        return super().start(p)._replace(conditions=conditions, weights=weights)
+        stacked = tuple(values.stacked(conditions) for values in sets)
+        return super().start(p)._replace(conditions=conditions, weights=stacked)
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         if p.given is None or not (self.training and torch.is_grad_enabled()):
@@ -209,20 +227,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *more: Any, **options: Any
     ) -> None:
-        for key in [key for key in state_dict if key.startswith(f"{prefix}for_paths.")]:
-            self.use_channel("joint")  # whose network version 2 kept on the model
-            name = key.removeprefix(f"{prefix}for_paths.")
-            state_dict[f"{prefix}channel_estimator.network.{name}"] = state_dict.pop(key)
-        if all(prefix + name in state_dict for name in version1.WEIGHTS):
-            self.use_channel("joint")
-            old = {name: state_dict.pop(prefix + name) for name in version1.WEIGHTS}
-            state_dict |= {prefix + name: w for name, w in version1.by_name(old).items()}
-            # Version 1 had no guard and no values for slots, so it has their start.
-            self.guard, hidden = False, self.learned.user_in.shape[1]
-            starts = self._for_slots(hidden, self.channel_estimator.settings or ON_SLOTS)
-            for values, start in zip((self.for_slots, self.for_links), starts, strict=True):
-                values.load_state_dict(start.state_dict())
-            state_dict |= self.state_dict(prefix=prefix) | state_dict
+        weights.make_room(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *more, **options)
 
 

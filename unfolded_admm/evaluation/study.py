@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from unfolded_admm.estimators.base import NAMES
+from unfolded_admm.estimators.parts.part import Part
+from unfolded_admm.estimators.runtime import edits
 from unfolded_admm.simulation.slots import SlotDrops
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
@@ -98,13 +100,19 @@ class Setting:
         if isinstance(estimator, nn.Module):
             estimator.eval()
             from_file = isinstance(source, str | Path) and source not in NAMES
-            if from_file or list(estimator.parameters()):
+            if from_file or list(estimator.parameters()) or _own_parts(estimator):
                 self.weights[name] = origin, _digest(estimator)
         return estimator
+
+
+def _own_parts(module: nn.Module) -> list[Part]:
+    return [part for part in module.modules() if isinstance(part, Part) and not part.ours]
 
 
 def _digest(module: nn.Module) -> str:
     digest = hashlib.sha256(repr(getattr(module, "architecture", None)).encode())
     for name, tensor in module.state_dict().items():
         digest.update(name.encode() + np.asarray(tensor.tolist()).tobytes())
+    for part in _own_parts(module):
+        digest.update(repr((part.spec(), edits.digest_of_class(type(part)))).encode())
     return digest.hexdigest()[:12]

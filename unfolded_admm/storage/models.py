@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from unfolded_admm.estimators.base import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.estimators.diagnostics import coverage
-from unfolded_admm.estimators.link.channel import channel_estimator_named
+from unfolded_admm.estimators.parts.part import OURS, class_named
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__, check_format_version
 
 MODEL_FORMAT, CHECKPOINT_FORMAT = "unfolded-admm model", "unfolded-admm checkpoint"
-VERSIONS = {MODEL_FORMAT: 3, CHECKPOINT_FORMAT: 2}
+VERSIONS = {MODEL_FORMAT: 4, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_KEY = "unfolded_admm"  # our entry in a Lightning checkpoint
 MAX_SIZE = 1000  # of any whole number in an architecture, such as layers
 
@@ -35,9 +35,7 @@ def read_model(path: Path) -> nn.Module:
             f"{path} does not describe a model that is known here: it holds {name!r:.80}. Import "
             "the module that defines it first; commands take imports=[MODULE] or --import MODULE."
         )
-    if isinstance(record.get("channel"), dict):
-        for name in record["channel"].values():
-            channel_estimator_named(name)
+    _check_parts_are_known(record)
     try:
         return _from_record(record)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -47,6 +45,20 @@ def read_model(path: Path) -> nn.Module:
             f"({reason:.200}). If it holds a class of your own, give that class the parameters and"
             " arguments that it had. Otherwise save it again, or upgrade the package."
         ) from None
+
+
+def _check_parts_are_known(record: dict[str, Any]) -> None:
+    """Their own errors name the cure. A record that is malformed fails later."""
+
+    def entries(table: Any) -> dict[Any, Any]:
+        return table if isinstance(table, dict) else {}
+
+    for name in entries(record.get("channel")).values():
+        class_named("channel estimator", name)
+    for specs in entries(record.get("parts")).values():
+        for role, spec in entries(specs).items():
+            if role in OURS:
+                class_named(role, entries(spec).get("name"))
 
 
 def header(name: str) -> dict[str, Any]:
@@ -79,10 +91,11 @@ def to_record(estimator: nn.Module) -> dict[str, Any]:
         "estimator": estimator.registered_as,
         "architecture": architecture,
         "channel": {path: part.channel_estimator.name for path, part in _receivers(estimator)},
+        "parts": {path: _plain("parts", part.part_specs()) for path, part in _receivers(estimator)},
         "weights": weights,
         "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
     }
-    if estimator.registered_as not in NAMES:
+    if estimator.registered_as not in NAMES or not estimator.runs_only_our_code():
         _check_rebuilds(record, type(estimator))
     return record
 
@@ -116,6 +129,8 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
     estimator: Any = ESTIMATORS[name](**architecture)
     for path, part in _receivers(estimator):
         part.use_channel(record["channel"][path] if record["version"] > 2 else "joint")
+        if record["version"] > 3:
+            part.use_parts(**record["parts"][path])
     if any(weight.dtype == torch.float64 for weight in weights.values()):
         estimator.double()
     estimator.load_state_dict(weights)

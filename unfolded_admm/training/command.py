@@ -43,7 +43,8 @@ def _task(config: DictConfig) -> None:
     if model is not None:
         say(f"Model: {model}\nCurves: tensorboard --logdir {shlex.quote(str(directory))}")
         setting = [text for text in overrides if _FIXED_SETTING.match(text)]
-        setting = ["experiment=slots"] if config.get("channel_estimator") else setting
+        on_slots = config.get("channel_estimator") or config.get("link")
+        setting = ["experiment=slots"] if on_slots else setting
         modules = [*config.get("imports", []), config.model._target_.rpartition(".")[0]]
         if own := [name for name in dict.fromkeys(modules) if not name.startswith("unfolded_admm")]:
             setting.append(f"imports=[{','.join(own)}]")

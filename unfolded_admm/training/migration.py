@@ -1,4 +1,4 @@
-"""Resume a checkpoint of version 1. Its weights get their names as they are loaded."""
+"""Resume the checkpoints of earlier releases. Weights get their names as they are loaded."""
 
 from typing import Any
 
@@ -10,8 +10,14 @@ from unfolded_admm.estimators.legacy import version1
 ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5, "guard": None}
 
 
+def keep_stored_loss(estimator: nn.Module, baseline: Any) -> None:
+    """The loss is relative to a linear `baseline`, which had the channel estimator of its time."""
+    if pair := getattr(getattr(estimator, "channel_estimator", None), "PAIR", None):
+        baseline.use_channel(pair)
+
+
 def migrate_optimizer(checkpoint: dict[str, Any], estimator: nn.Module) -> None:
-    """Split Adam's moments as the weights are split. Weights that are new start without any."""
+    """For version 1, split Adam's moments as the weights are split. New weights get none."""
     (adam,) = checkpoint["optimizer_states"]
     old, names = adam["state"], [name for name, _ in estimator.named_parameters()]
     adam["state"] = {}

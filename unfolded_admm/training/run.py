@@ -19,13 +19,14 @@ from torch import nn
 from unfolded_admm.command_line import path_override
 from unfolded_admm.configuration import instantiate, plain
 from unfolded_admm.estimators import ModelMismatchWarning
+from unfolded_admm.estimators.inputs.problem import Parts
 from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
 from unfolded_admm.training.checkpoints import RunFiles
 from unfolded_admm.training.data import UplinkData
-from unfolded_admm.training.migration import ADDED_TO_RECIPE
+from unfolded_admm.training.migration import ADDED_TO_RECIPE, keep_stored_loss
 from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
@@ -54,13 +55,13 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         earlier, recipe = files.earlier_run(recipe)
         estimator = _estimator(config, files.checkpoint if earlier else None)
         data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
-        if getattr(getattr(estimator, "channel_estimator", None), "name", None) == "joint":
-            data.linear.use_channel("joint")  # a stored run keeps its loss
-        if config.get("channel_estimator") is not None and data.slots is None:
-            raise ValueError(
-                "channel_estimator is set, but this training draws no slots, so it would not be "
-                "used. Leave out slots=none, and train model=unfolded."
-            )
+        keep_stored_loss(estimator, data.linear)
+        for key in ("channel_estimator", "link"):
+            if config.get(key) is not None and data.slots is None:
+                raise ValueError(
+                    f"{key} is set, but this training draws no slots, so it would not be "
+                    "used. Leave out slots=none, and train model=unfolded."
+                )
         module = EstimatorTraining(estimator, settings, recipe, data.slots)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:
@@ -117,6 +118,10 @@ def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
         estimator = instantiate(config.model)
     if (channel := config.get("channel_estimator")) is not None:
         estimator.use_channel(channel)
+    for role in Parts._fields:
+        if (spec := config.get(role)) is not None:
+            spec = OmegaConf.to_container(spec, resolve=True) if OmegaConf.is_config(spec) else spec
+            estimator.use_parts(**{role: spec})
     if (guard := config.get("guard")) is not None:
         if not hasattr(estimator, "guard"):
             raise ValueError(f"{type(estimator).__name__} has no guard. Leave guard at null.")

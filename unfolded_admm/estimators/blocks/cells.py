@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import softplus
+from torch.special import log_ndtr
 
 from unfolded_admm.estimators.blocks.messages import Message, Value, pooled
 
@@ -14,6 +15,7 @@ UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
 TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
 NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
 OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
+_LEAST_SHARE = 1e-12  # of a cell in the tail beyond it, so that an empty one has a logarithm
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -84,6 +86,19 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     narrow, flat = width < NARROW, width * width * (1 / 12)
     mean = torch.where(narrow, (near + 0.5 * width) * (1 - flat), mean)
     return side * mean, torch.where(narrow, flat, variance)
+
+
+def log_interval(low: Tensor, high: Tensor) -> Tensor:
+    """log(Φ(high) - Φ(low)), mirrored onto the negative side, where log Φ keeps its precision."""
+    upper, lower = (log_ndtr(torch.minimum(a, -b)) for a, b in ((high, low), (low, high)))
+    return upper + torch.log(-torch.expm1((lower - upper).clamp_max(-_LEAST_SHARE)))
+
+
+def log_probability(cells: Cells, prediction: Message) -> Tensor:
+    """That a sample of CN(prediction) lies in its two cells, [..., M, N]."""
+    deviation = (0.5 * prediction.variance).sqrt()
+    low, high = (view_as_real((edge - prediction.mean) / deviation) for edge in cells)
+    return log_interval(low, high).sum(-1)
 
 
 def softplus_moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,21 +1,46 @@
-"""The warnings that the model does not explain the samples."""
+"""What happens to a finished estimate where the model does not explain the samples."""
 
 import warnings
+from dataclasses import replace
 
 from torch import Tensor
 
 from unfolded_admm.estimators.diagnostics.causes import Cause, Diagnosis
 from unfolded_admm.phy.checks import anywhere
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
-from unfolded_admm.phy.observation import Observation
-from unfolded_admm.phy.slot import Slot
+from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 # Of the squared distance between neighbouring points. From there on, their clouds merge.
 _MERGED = 0.07
+_DOUBTFUL_LLR = 0.5  # the largest, where the model does not explain the samples
 
 
 class ModelMismatchWarning(UserWarning):
     """The model does not explain the samples, so some users' bits are unreliable."""
+
+
+def finished(
+    estimate: Estimate,
+    found: Diagnosis | None,
+    given: Observation | Slot,
+    training: bool,
+    warn: bool = True,
+) -> Estimate:
+    """The estimate with its misfits marked and their LLRs made small. Training is not warned."""
+    warn = warn and not (training and estimate.signal.requires_grad)
+    unexplained = estimate.distortion
+    if found is not None and isinstance(estimate, SlotEstimate) and isinstance(given, Slot):
+        misfit, llr = found.cause != Cause.NONE, estimate.llr
+        if anywhere(misfit):
+            llr = llr.where(~misfit[..., None, None, :, None], _DOUBTFUL_LLR * llr.tanh())
+            unexplained = None if unexplained is None else unexplained * ~misfit
+            if warn:
+                warn_of_causes(found, given)
+        estimate = replace(estimate, misfit=misfit, llr=llr)
+    if warn and unexplained is not None:
+        warn_of_misfits(unexplained, given)
+    return estimate
 
 
 def warn_of_causes(found: Diagnosis, slot: Slot) -> None:

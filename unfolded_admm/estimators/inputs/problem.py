@@ -3,10 +3,12 @@
 B counts links, and S the OFDM symbols that share one.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +26,11 @@ from unfolded_admm.phy.checks import has_values
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellation_named
 from unfolded_admm.phy.observation import Estimate, Observation
 
+if TYPE_CHECKING:
+    from unfolded_admm.estimators.parts.likelihood import Likelihood
+    from unfolded_admm.estimators.parts.link import Link
+    from unfolded_admm.estimators.parts.prior import Prior
+
 # A noise power of zero would make penalties infinite, so SNRs are capped at 100 dB.
 LEAST_NOISE = 1e-10
 _MOST_TAPS = 64  # up to which a few columns of the DFT matrix beat the FFT
@@ -33,8 +40,27 @@ _CHUNK_VALUES = 3 << 20
 _KERNEL_CHUNK_VALUES = {False: 96 << 10, True: 300 << 10}
 
 
+class States(NamedTuple):
+    """What each part's `next_state` gave for this layer. Before the first, all are None."""
+
+    likelihood: Any = None
+    prior: Any = None
+    link: Any = None
+
+
+class Parts(NamedTuple):
+    """Those that receive this input."""
+
+    likelihood: Likelihood
+    prior: Prior
+    link: Link
+
+    def next_states(self, p: Problem, s: Any, v: Any, layer: int) -> States:
+        return States(*[part.next_state(p, s, v, layer) for part in self])
+
+
 class Problem(NamedTuple):
-    """What is fixed while the layers run: B links of S symbols, in the ADC's units."""
+    """What a layer is given and does not change: B links of S symbols, in the ADC's units."""
 
     scale: Tensor  # [B, 1, 1, 1], the user's units per unit here; the ADC's input is of order 1
     y: Tensor  # the ADC's output, complex [B, S, M, N]
@@ -44,6 +70,7 @@ class Problem(NamedTuple):
     constellation: Constellation | PerUser
     channel: Channel
     input_power: Tensor  # at each ADC, [B, 1, 1, N]
+    parts: Parts
     given: Given | None = None  # for a slot, what the receiver is told
     link: LinkEstimate | None = None  # and what the pilots tell
     prior: Tensor | None = None  # and a decoder's LLRs, [B, S, D, K, bits]
@@ -52,6 +79,21 @@ class Problem(NamedTuple):
     ops: Operations = REFERENCE
     linearised: Message | None = None  # on a slot, y over the Bussgang gain, and its distortion
     known_offset: Value = 0.0  # and the known part of its CFO, [B]
+    layer: int = 0  # the index of the layer that is running
+    states: States = States()
+
+    def after(self, s: Any) -> Problem:
+        """As the layer that left the state `s` saw it."""
+        return self._replace(layer=s.layer, states=s.states) if hasattr(s, "states") else self
+
+    def with_exact_channel(self) -> Problem:
+        none = torch.zeros_like(self.channel.mismatch[:, :1, :, :1])
+        return self._replace(channel=self.channel._replace(mismatch=none))
+
+    def least_distortion(self) -> Value:
+        """The guard's δ is 1 for a Gaussian user."""
+        each = [float(c.gaussian) for c in self.constellation.each]
+        return each[0] if len(each) == 1 else self.input_power.new_tensor(each)
 
     @property
     def spreading(self) -> Spreading:
@@ -73,9 +115,12 @@ class Result(NamedTuple):
     link: LinkEstimate | None
     distortion: Tensor | None = None  # [B, S or 1, 1, K], where the guard is on
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
+    llr: Tensor | None = None  # on a slot, [B, S, M, K, bits]
 
 
-def problem_of(o: Observation, ops: Operations = REFERENCE, trust_channel: bool = False) -> Problem:
+def problem_of(
+    o: Observation, parts: Parts, ops: Operations = REFERENCE, trust_channel: bool = False
+) -> Problem:
     """From a chunk. `trust_channel` takes the channel as exact, as the paper does."""
     top_level, size = o.adc_levels.abs().amax(-1), o.dft_size
     power = ofdm.energy(o.channel.flatten(2)) / (o.antennas * (size if o.taps is None else 1))
@@ -112,6 +157,7 @@ def problem_of(o: Observation, ops: Operations = REFERENCE, trust_channel: bool 
         constellation=constellation_named(o.constellation),
         channel=channel,
         input_power=data_power + ofdm.energy(pilots.mT)[:, :, None] / size + channel.noise_power,
+        parts=parts,
         data_power=data_power,
         ops=ops,
     )
@@ -142,9 +188,12 @@ class Observations:
 
     estimate = Estimate
 
-    def __init__(self, observation: Observation, ops: Operations, apart: bool = False) -> None:
+    def __init__(
+        self, observation: Observation, parts: Parts, ops: Operations, apart: bool = False
+    ) -> None:
         """With `apart`, each symbol has a link of its own, so that it can stop early alone."""
-        self._observation, self._ops, self.shape = observation, ops, observation.batch_shape
+        self._observation, self._parts, self._ops = observation, parts, ops
+        self.shape = observation.batch_shape
         varying = self.shape if apart else observation.link.batch_shape
         varying = torch.Size([1] * (len(self.shape) - len(varying)) + list(varying))
         self._order = sorted(range(len(self.shape)), key=lambda axis: varying[axis] == 1)
@@ -169,7 +218,7 @@ class Observations:
                 f, rank, links, symbols if any(f is v for v in by_symbol) else slice(1)
             )
         )
-        return problem_of(chunk, self._ops, trust_channel)
+        return problem_of(chunk, self._parts, self._ops, trust_channel)
 
     def signal(self, p: Problem, in_time: Tensor, link: LinkEstimate | None = None) -> Tensor:
         return p.channel.on_data(ofdm.to_frequency(in_time)) * p.scale

@@ -7,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks import symbols
-from unfolded_admm.estimators.diagnostics.causes import Cause, Diagnosis, diagnose
-from unfolded_admm.estimators.diagnostics.misfit import warn_of_causes
+from unfolded_admm.estimators.inputs.llrs import on_grid
 from unfolded_admm.estimators.inputs.problem import (
     LEAST_NOISE,
+    Parts,
     Problem,
     Result,
     chunk_size,
@@ -23,40 +22,39 @@ from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.estimators.runtime.ops import Operations, working
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.frame import SUREST
 from unfolded_admm.phy.observation import Evidence
 from unfolded_admm.phy.quantisers import bussgang
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
-# Of the LLRs where interference rules, since its covariance is fitted to the same samples. It was
-# chosen on validation draws of the cell, with still and with moving users.
-_OVERCONFIDENCE = 0.27
-_DOUBTFUL_LLR = 0.5  # the largest, where the model does not explain the samples
 _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
-
-Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
+_TO_BE_ACQUIRED: Any = None
 
 
 class Slots:
     """The counterpart of `Observations`: it cuts a batch of slots, and joins the results."""
 
+    estimate = SlotEstimate
+
     def __init__(
-        self, slot: Slot, ops: Operations, channel: ChannelEstimator, apart: bool = False
+        self,
+        slot: Slot,
+        parts: Parts,
+        channel: ChannelEstimator,
+        ops: Operations,
+        apart: bool = False,
     ) -> None:
         """With `apart`, each slot is a chunk, so that it can stop early alone."""
-        self._slot, self._ops, self._channel, self._apart = slot, ops, channel, apart
-        self.shape = slot.batch_shape
+        self._slot, self._parts, self._channel, self._ops = slot, parts, channel, ops
+        self.shape, self._apart = slot.batch_shape, apart
 
     def chunks(self, trust_channel: bool = False) -> list[Callable[[], Problem]]:
         flat, ops = _flat(self._slot), self._ops
-        kind, real = self._channel.tracker or LinkTracker, working(ops, flat.adc_levels).dtype
+        kind, real = self._parts.link.tracker, working(ops, flat.adc_levels).dtype
         basis = kind.basis(flat.frame, real) if flat.response is None else None
-        given = Given.of(flat.frame, real, basis, ops)
+        tracker = kind(Given.of(flat.frame, real, basis, ops), self._channel)
 
         def problem(rows: slice) -> Problem:
-            p = _problem_of(flat[rows], kind(given, self._channel), ops)
-            exact = p.channel._replace(mismatch=torch.zeros_like(p.channel.mismatch[:, :1, :, :1]))
-            return p._replace(channel=exact) if trust_channel else p
+            return _problem_of(flat[rows], self._parts, tracker, ops)
 
         return [partial(problem, rows) for rows in chunk_rows(flat, ops, self._apart)]
 
@@ -68,21 +66,11 @@ class Slots:
         flat = torch.cat(pieces)
         return flat.reshape((*self.shape, *flat.shape[1:]))
 
-    def estimate(self, **fields: Any) -> SlotEstimate:
-        """From the joined fields of `read_out`."""
-        if "cause" in fields:
-            found = Diagnosis(fields.pop("cause").long(), fields.pop("shown_offset"))
-            fields["misfit"] = found.cause != Cause.NONE
-            if fields["misfit"].any():
-                doubtful, llr = fields["misfit"][..., None, None, :, None], fields["llr"]
-                fields["llr"] = llr.where(~doubtful, _DOUBTFUL_LLR * llr.tanh())
-                warn_of_causes(found, self._slot)
-        return SlotEstimate(**fields)
-
     def read_out(self, p: Problem, result: Result) -> dict[str, Tensor]:
         given, link, evidence = p.given, result.link, result.evidence
         assert given is not None
         assert link is not None
+        assert result.llr is not None
 
         # What the users' residual CFOs share is part of the CFO too.
         power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
@@ -96,8 +84,8 @@ class Slots:
         others = torch.zeros_like(p.y.real[:, 0]) if u is None else ofdm.power(u[:, 0]).sum(-1)
         fields = {
             "signal": self.signal(p, result.signal, link),
-            "symbols": _on_grid(p, p.spreading.despread(result.symbols)) * _amplitudes(given),
-            "llr": llr_of(p, result),
+            "symbols": on_grid(p, p.spreading.despread(result.symbols)) * _amplitudes(given),
+            "llr": result.llr,
             "response": link.at(slice(1))[:, 0] * phases.phasor(angles[:, :1, None]) * gain,
             "response_terms": link.channel.terms * gain[:, None],
             "response_weights": link.time(given)[..., None] * phases.phasor(angles)[:, :, None],
@@ -112,9 +100,6 @@ class Slots:
         if (tracked := link.phases.clock_offset) is not None:
             fields["clock_offset_ppm"] = fields["clock_offset_ppm"] + 1e6 * tracked
             fields["window_drift"] = tracked[:, None] * given.clock.starts * p.y.shape[2]
-        assert p.tracker is not None
-        if p.tracker.follows_the_cell and not result.signal.requires_grad:
-            fields["cause"], fields["shown_offset"] = diagnose(p, result, self._slot.frame)
         if evidence is not None:
             fields["evidence"] = self.signal(p, evidence.mean, link)
             fields["variance"] = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
@@ -129,23 +114,6 @@ def chunk_rows(slot: Slot, ops: Operations, apart: bool) -> list[slice]:
     data_bins, users = int(slot.frame.allocation.any((0, 2)).sum()), slot.frame.pilots.shape[-1]
     size = chunk_size(ops, bins, data_bins, antennas, users, True) // length
     return even_slices(count, 1 if apart else max(1, size))
-
-
-def llr_of(p: Problem, result: Result) -> Tensor:
-    """[B, S, M, K, bits]."""
-    assert result.to_symbols is not None
-    assert p.given is not None
-    data = p.given.data[:, p.given.bins, :, None]
-    llr = p.ops.llr(result.to_symbols, p.constellation, p.prior) * data
-    if result.by_linear is not None:
-        linear = p.ops.llr(result.by_linear, p.constellation, p.prior) * data
-        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
-    u = result.link and result.link.interference
-    if u is not None and result.evidence is not None:
-        others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
-        share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
-        llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
-    return _on_grid(p, llr)
 
 
 def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:
@@ -164,36 +132,13 @@ def _flat(slot: Slot) -> Slot:
     return slot[None][torch.ones(1, *slot.batch_shape, dtype=torch.bool)]
 
 
-def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
-    """The problem with the prior that `decoder` makes of the result's LLRs."""
-    assert p.given is not None
-    llr = llr_of(p, result)
-    prior = decoder(llr)
-    if not isinstance(prior, Tensor) or prior.shape != llr.shape or prior.isnan().any():
-        raise ValueError(
-            f"decoder gave {getattr(prior, 'shape', type(prior).__name__)} for LLRs of shape "
-            f"{tuple(llr.shape)}. Return its extrinsic LLRs as a torch tensor of that shape, "
-            "without NaN."
-        )
-    if not prior.is_floating_point() or (prior.any() and ((prior == 0) | (prior == 1)).all()):
-        raise ValueError("decoder gave bits. Return its extrinsic LLRs, log P(1) / P(0).")
-    return p._replace(prior=prior.to(llr)[:, :, p.given.bins].clamp(-SUREST, SUREST))
-
-
-def _on_grid(p: Problem, values: Tensor) -> Tensor:
-    """[B, S, D, K, ...] to [B, S, M, K, ...], and zero where there is no data."""
-    assert p.given is not None
-    grid = values.new_zeros(*p.y.shape[:3], *values.shape[3:]).index_copy(2, p.given.bins, values)
-    return grid * p.given.data.view(*p.given.data.shape, *[1] * (values.ndim - 4))
-
-
 def _amplitudes(given: Given) -> Tensor:
     """Of each user's data in the pilots' units, [1 or K]. The blocks see data of power 1."""
     return given.data.new_tensor([c.amplitude for c in given.constellation.each])
 
 
-def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
-    """From a slot with one batch axis."""
+def _problem_of(slot: Slot, parts: Parts, tracker: LinkTracker, ops: Operations) -> Problem:
+    """From a slot with one batch axis. Its link is still to be acquired."""
     given, amplitudes = tracker.given, _amplitudes(tracker.given)
     pilots = working(ops, slot.frame.pilots / amplitudes).mT.contiguous().mT
     power = _input_power(slot)[:, None, None]
@@ -203,9 +148,7 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
         working(ops, v[:, None] / scale) for v in (slot.adc_levels, slot.adc_thresholds)
     )
     y, cells = ops.output_and_cells(slot.cells, levels, thresholds)
-    linear, dc_power = linearisation.linearised(y, levels, thresholds, power), 0 * power
-    if tracker.follows_the_cell:
-        linear, power, dc_power = linearisation.beside_dc(y, levels, thresholds, power, linear)
+    linear, power, dc_power = parts.link.linearised(y, levels, thresholds, power)
     rotates = slot.rotations is not None or slot.frequency_offset is not None
     given = given._replace(
         pilots=pilots.expand(len(slot.samples), -1, -1, -1),
@@ -223,14 +166,12 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
     if slot.response is not None:
         response = working(ops, slot.response * amplitudes / scale)
 
-    tracker = tracker._replace(given=given)
     state = phases.Phases.before_tracking(given.clock, len(y), pilots.shape[-1])
     link = LinkEstimate(response, 0 * response[:, 0].real, state, noise, 0j * power)
     if slot.response_by_symbol is not None:
         by_symbol = working(ops, slot.response_by_symbol * amplitudes / scale[..., None])
         mean = by_symbol.mean(1)
         link = link._replace(response=mean, change=by_symbol - mean[:, None])
-    link = tracker.acquire(*linear, link)
     return Problem(
         scale=scale,
         y=y,
@@ -238,12 +179,13 @@ def _problem_of(slot: Slot, tracker: LinkTracker, ops: Operations) -> Problem:
         levels=levels,
         thresholds=thresholds,
         constellation=given.constellation,
-        channel=link.model(given),
+        channel=_TO_BE_ACQUIRED,
         input_power=power,
+        parts=parts,
         given=given,
         link=link,
         prior=None if slot.prior is None else working(ops, slot.prior[:, :, given.bins]),
-        tracker=tracker,
+        tracker=tracker._replace(given=given),
         ops=ops,
         linearised=linear,
         known_offset=0.0 if slot.frequency_offset is None else slot.frequency_offset.to(power),

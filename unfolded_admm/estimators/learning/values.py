@@ -1,7 +1,7 @@
 """Per-layer parameters, and two small networks that adapt them to the input."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import torch
@@ -81,19 +81,31 @@ class LearnedValues(nn.Module):
         def random(rows: int, columns: int) -> nn.Parameter:
             return nn.Parameter(torch.randn(rows, columns, generator=generator) / math.sqrt(rows))
 
-        def zeros(names: Mapping[str, Start]) -> nn.ParameterDict:
-            return nn.ParameterDict([(name, nn.Parameter(torch.zeros(hidden))) for name in names])
-
-        self.logarithms = by_layer({**per_link, **per_user}, layers)
-        self.rate_scales = {name: (rate_scales or {}).get(name, 1.0) for name in self.logarithms}
-        for name, logs in self.logarithms.items():
-            logs.data /= self.rate_scales[name]
+        starts = by_layer({**per_link, **per_user}, layers)
+        self._starts = {name: logs.detach() for name, logs in starts.items()}
+        self._scales = {name: (rate_scales or {}).get(name, 1.0) for name in starts}
+        self._per_user = set(per_user)
+        self.logarithms = nn.ParameterDict()
         self.biases = nn.Parameter(torch.zeros(layers, 2 * hidden))
-        self.link_in, self.link_out = (
-            random(features[0], 2 * hidden),
-            zeros({**per_link, **per_user}),
-        )
-        self.user_in, self.user_out = random(features[1], hidden), zeros(per_user)
+        self.link_in, self.link_out = random(features[0], 2 * hidden), nn.ParameterDict()
+        self.user_in, self.user_out = random(features[1], hidden), nn.ParameterDict()
+        self.learn(self._starts)
+
+    def learn(self, names: Collection[str]) -> None:
+        """Give weights to these values alone. Those that have weights already keep them."""
+        self.rate_scales = {name: scale for name, scale in self._scales.items() if name in names}
+        starts, like = self._starts, self.biases
+        no_shift = like.new_zeros(self.user_in.shape[1])
+        for weights, wanted in (
+            (self.logarithms, {k: starts[k] / scale for k, scale in self.rate_scales.items()}),
+            (self.link_out, dict.fromkeys(self.rate_scales, no_shift)),
+            (self.user_out, {k: no_shift for k in self.rate_scales if k in self._per_user}),
+        ):
+            old = dict(weights.items())
+            weights.clear()
+            for name, start in wanted.items():
+                new = nn.Parameter(start.to(like, copy=True), like.requires_grad)
+                weights[name] = old.get(name, new)
 
     def stacked(self, like: Tensor) -> Weights:
         """For `network`, whose values are in the order of `rate_scales`."""
@@ -108,6 +120,8 @@ class LearnedValues(nn.Module):
         return Weights(*(matrix.to(like) for matrix in matrices))
 
     def by_layer(self) -> dict[str, Tensor]:
-        """Each value before the networks shift it, [layers]."""
-        values = {k: (self.rate_scales[k] * v.detach()).exp() for k, v in self.logarithms.items()}
+        """Each value before the networks shift it, [layers]. One without weights is its start."""
+        logs = {name: start.to(self.biases) for name, start in self._starts.items()}
+        logs |= {k: self.rate_scales[k] * v for k, v in self.logarithms.items()}
+        values = {k: v.detach().exp() for k, v in logs.items()}
         return {k: v / (1 + v) if k in _SHARES else v for k, v in values.items()}

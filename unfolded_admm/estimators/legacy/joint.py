@@ -6,24 +6,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from unfolded_admm.estimators.blocks.distortion import Margins
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.legacy import paths, taps
-from unfolded_admm.estimators.legacy.tracker import JointTracker
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received
 from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues, per_slot
 
-# The settings of `ep`, and the start of `unfolded`, that were tuned for this estimator.
-ON_SLOTS = {
-    "temperature": 1.12,
-    "heat": 2.0,
-    "cooling": 0.7,
-    "output_odds": 0.7,
-    "signal_step": 5.0,
-    "symbol_step": 4.0,
-    "softness": 0.87,
-    **LinkValues.defaults(f"{LinkValues.PER_SLOT} {LinkValues.PER_USER}"),
-}
 _FIRST_FLOOR = 0.03  # of the profile, while there are only pilots
 
 
@@ -44,7 +31,7 @@ class _Equations(NamedTuple):
 class JointTaps(ChannelEstimator, name="joint"):
     """Expectation maximisation of the taps and their power delay profile, refined by paths."""
 
-    tracker, settings, margins = JointTracker, ON_SLOTS, Margins(0.2, 0.1, 0.0)
+    PAIR = "joint"
 
     def __init__(self, layers: int) -> None:
         super().__init__(layers)

@@ -17,10 +17,6 @@ _ROUNDS, _SEARCH_ROUNDS, _DATA_ROUND, _SEARCH_SYMBOLS = 8, 2, 3, 64
 
 
 class JointTracker(LinkTracker):
-    @property
-    def follows_the_cell(self) -> bool:
-        return False
-
     @staticmethod
     def basis(frame: Frame, dtype: torch.dtype) -> taps.Delays:
         with_data = frame.allocation.any(0)
@@ -59,6 +55,15 @@ class JointTracker(LinkTracker):
                 link = link._replace(phases=sync.cfo_from_data(given, link, y, variance))
                 cfo_variance = link.phases.offset_variance
         return link._replace(dc=dc)
+
+    def tracks_phases(self, layer: int) -> bool:
+        return True
+
+    def learns_interference(self, layer: int) -> bool:
+        return False
+
+    def alike_noise(self) -> float:
+        return 0.0
 
     def with_symbols(
         self, link: LinkEstimate, old: Received, x: Tensor, from_adc: Message

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_admm.estimators.blocks import changing, linear
 from unfolded_admm.estimators.link import interference
 from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkValues
+from unfolded_admm.estimators.parts.part import KNOWN, Part
 
-DEFAULT = "wiener"
-CHANNEL_ESTIMATORS: dict[str, type["ChannelEstimator"]] = {}
+CHANNEL_ESTIMATORS = KNOWN["channel estimator"]
 
 
 class Received(NamedTuple):
@@ -57,7 +57,7 @@ class Received(NamedTuple):
         return given.ops.matched(self.fit.score, basis, self.symbols) - second.mH
 
 
-class ChannelEstimator(nn.Module):
+class ChannelEstimator(Part):
     """Subclass it as `class Mine(ChannelEstimator, name="mine")`, and give `start` and `update`.
 
     `UnfoldedADMM(channel="mine")` then uses it, and trains and stores its parameters. Keep what
@@ -69,18 +69,8 @@ class ChannelEstimator(nn.Module):
             size follows it.
     """
 
-    name: ClassVar[str]
-    # For stored models: a class in place of `LinkTracker`, and settings in place of `ep.ON_SLOTS`.
-    tracker: ClassVar[Any] = None
-    settings: ClassVar[dict[str, float] | None] = None
-    margins: ClassVar[Any] = None  # of the guard, for stored models that must keep their numbers
-
-    def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if name in (DEFAULT, "joint") and name in CHANNEL_ESTIMATORS:
-            raise ValueError(f"name {name!r} is the package's channel estimator. Choose another.")
-        cls.name = name or cls.__name__
-        CHANNEL_ESTIMATORS[cls.name] = cls
+    ROLE = "channel estimator"
+    unused: ClassVar[tuple[str, ...]] = ()  # `LinkValues` that a model need not learn for it
 
     def __init__(self, layers: int) -> None:
         super().__init__()
@@ -139,16 +129,3 @@ def checked(new: Any, old: ChannelEstimate, estimator: ChannelEstimator) -> Chan
         f"The channel estimator {estimator.name!r} gave {fault}. Return a ChannelEstimate with a "
         f"complex response [B, M, N, K] = {wanted[0]} and a variance [B, N, K] = {wanted[1]}."
     )
-
-
-def channel_estimator_named(name: object) -> type[ChannelEstimator]:
-    name = DEFAULT if name is None else name
-    if not isinstance(name, str):
-        raise ValueError(f"The channel estimator is {name!r:.80}. Pass its name, as text.")
-    if name not in CHANNEL_ESTIMATORS:
-        raise ValueError(
-            f"The channel estimator {name!r:.80} is unknown. Choose from "
-            f"{', '.join(CHANNEL_ESTIMATORS)}, or first import the module that gives it this "
-            "name; commands take imports=[MODULE] or --import MODULE."
-        )
-    return CHANNEL_ESTIMATORS[name]

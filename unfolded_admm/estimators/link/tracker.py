@@ -21,19 +21,12 @@ from unfolded_admm.estimators.link.estimate import (
 )
 from unfolded_admm.phy.frame import Frame
 
-_ALIKE_NOISE = 0.8  # see `frontend.agc_gain`
-
 
 class LinkTracker(NamedTuple):
     """Estimates the link of B slots. It keeps nothing: its state is the `LinkEstimate`."""
 
     given: Given
     channel: ChannelEstimator
-
-    @property
-    def follows_the_cell(self) -> bool:
-        """Whether it learns the interference, and early layers run the linear step twice."""
-        return True
 
     @staticmethod
     def basis(frame: Frame, dtype: torch.dtype) -> Any:
@@ -103,7 +96,7 @@ class LinkTracker(NamedTuple):
             link.interference,
             fit,
         )
-        if not self.follows_the_cell or given.scattered_pilots or relearns(layer):
+        if self.tracks_phases(layer):
             # Each user's phase, from its pilots and from the two messages about its data.
             found = self._pilot_correlation(
                 link, given.pilots * model.turns, fit.spectrum - model.pilots, variance
@@ -132,7 +125,7 @@ class LinkTracker(NamedTuple):
         # The channel, the interference and the noise power.
         if given.delays is not None:
             link = self._with(link, self.channel.update(given, received, link.channel, v, layer))
-        if self.follows_the_cell and relearns(layer):
+        if self.learns_interference(layer):
             others = frontend.interference_from(
                 given, link, received, from_adc.variance, model.mismatch
             )
@@ -143,9 +136,19 @@ class LinkTracker(NamedTuple):
         # The AGC gain, which signs hide.
         if not one_bit or given.delays is None:
             return link, None
-        gain = frontend.agc_gain(given, link, adc, v, _ALIKE_NOISE * self.follows_the_cell)
+        gain = frontend.agc_gain(given, link, adc, v, self.alike_noise())
         link = link._replace(state=self.channel.scaled(link.state, gain[:, 0, 0].sqrt()))
         return link.scaled(gain, noise_too=not given.knows_noise), gain
+
+    def tracks_phases(self, layer: int) -> bool:
+        return self.given.scattered_pilots or relearns(layer)
+
+    def learns_interference(self, layer: int) -> bool:
+        return relearns(layer)
+
+    def alike_noise(self) -> float:
+        """See `frontend.agc_gain`."""
+        return 0.8
 
     def with_symbols(
         self, link: LinkEstimate, old: Received, x: Tensor, from_adc: Message

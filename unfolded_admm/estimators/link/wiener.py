@@ -84,7 +84,12 @@ class _Curvature(NamedTuple):
 
 
 class KroneckerWiener(ChannelEstimator, name="wiener"):
-    """Follows a channel over frequency and time, without being told its speed or delay spread."""
+    """Follows a channel over frequency and time, without knowing its speed or delay spread."""
+
+    unused = (
+        "covariance_gain",
+        *(name for name in LinkValues.PER_USER.split() if name.startswith("path_")),
+    )
 
     def start(self, given: Given, received: Received, old: ChannelEstimate) -> ChannelEstimate:
         """The pilots' LMMSE estimate, by conjugate gradients with the filter as preconditioner."""

@@ -1,7 +1,7 @@
 """Run an algorithm on either kind of input, chunk by chunk and on several threads."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.base import Estimator
+from unfolded_admm.estimators.diagnostics.causes import Diagnosis, diagnose
 from unfolded_admm.estimators.inputs.problem import Observations, Problem, Result
 from unfolded_admm.estimators.inputs.slots import Slots
 from unfolded_admm.estimators.runtime.ops import REFERENCE
@@ -18,7 +19,9 @@ from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
 from unfolded_admm.phy.slot import Slot
 
-Part = TypeVar("Part")
+Item = TypeVar("Item")
+Piece = TypeVar("Piece")
+Fields = dict[str, Tensor]  # of one chunk's estimate
 
 
 def check_input(given: object) -> None:
@@ -30,55 +33,71 @@ def check_input(given: object) -> None:
 
 
 class Chunks:
-    """One call of an estimator. With `apart`, each slot or symbol can stop early by itself."""
+    """One call of an estimator. With `apart`, each slot or symbol can stop early by itself.
 
-    def __init__(self, model: Estimator, given: Observation | Slot, apart: bool = False) -> None:
+    Attributes:
+        problems: for each chunk, a function that makes its `Problem`.
+    """
+
+    @without_autocast()
+    def __init__(
+        self,
+        model: Estimator,
+        given: Observation | Slot,
+        trusts_channel: bool = False,
+        apart: bool = False,
+    ) -> None:
         check_input(given)
-        self._ops, self._dtype = model.operations(given), given.samples.dtype
-        self.batch: Observations | Slots
+        self._ops, self._given, parts = model.operations(given), given, model.parts_for(given)
+        self._ours = model.runs_only_our_code()
         self._empty = None if given.samples.numel() else given.batch_shape
+        self.batch: Observations | Slots
         if isinstance(given, Slot):
             given = given if self._empty is None else given._stand_in()
-            self.batch = Slots(given, self._ops, model.channel_estimator, apart)
+            self.batch = Slots(given, parts, model.channel_estimator, self._ops, apart)
         else:
-            self.batch = Observations(given, self._ops, apart)
-        self.ours = model.runs_only_our_code()
+            self.batch = Observations(given, parts, self._ops, apart)
+        with torch_threads(torch.get_num_threads() if self._ops is REFERENCE else 1):
+            self.problems = self.batch.chunks(trusts_channel)
 
     @without_autocast()
     def each(
-        self, job: Callable[[Problem], Part], trust_channel: bool = False, threads: bool = True
-    ) -> list[Part]:
+        self, job: Callable[[Item], Piece], items: Sequence[Item], threads: bool = True
+    ) -> list[Piece]:
         """With kernels each chunk has one thread, so that no result depends on their number."""
         if self._ops is REFERENCE:
-            return [job(chunk()) for chunk in self.batch.chunks(trust_channel)]
-        count, ours = torch.get_num_threads(), threads and self.ours
-        run = (torch.inference_mode() if ours else torch.no_grad())(lambda chunk: job(chunk()))
+            return [job(item) for item in items]
+        count, ours = torch.get_num_threads(), threads and self._ours
+        run = (torch.inference_mode() if ours else torch.no_grad())(lambda item: job(item))
         with torch_threads(1):
-            chunks = self.batch.chunks(trust_channel)
-            together = ours and min(count, len(chunks)) > 1
-            return list((_pool(count).map if together else map)(run, chunks))
+            together = ours and min(count, len(items)) > 1
+            return list((_pool(count).map if together else map)(run, items))
 
-    def estimate(
-        self,
-        solve: Callable[[Problem], tuple[Problem, Result]],
-        trust_channel: bool = False,
-        threads: bool = True,
-    ) -> Estimate:
-        """`solve` returns the problem too, since a decoder may have changed its prior."""
-        parts = self.each(lambda p: self.batch.read_out(*solve(p)), trust_channel, threads)
-        if not parts:
+    def read_out(self, p: Problem, result: Result) -> Fields:
+        """`p` holds the link as the pilots gave it, which the diagnosis needs."""
+        fields = self.batch.read_out(p, result)
+        if p.parts.link.diagnosed and isinstance(self._given, Slot):
+            with torch.no_grad():
+                fields["cause"], fields["shown_offset"] = diagnose(p, result, self._given.frame)
+        return fields
+
+    def estimate(self, pieces: list[Fields]) -> tuple[Estimate, Diagnosis | None]:
+        if not pieces:
             raise ValueError("The batch is empty. Pass at least one symbol.")
-        fields: dict[str, Any] = {name: self.joined([p[name] for p in parts]) for name in parts[0]}
+        fields: dict[str, Any] = {k: self.joined([piece[k] for piece in pieces]) for k in pieces[0]}
         if "evidence" in fields:
             fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))
-        return self.batch.estimate(**fields)
+        found = None
+        if "cause" in fields:
+            found = Diagnosis(fields.pop("cause").long(), fields.pop("shown_offset"))
+        return self.batch.estimate(**fields), found
 
     def joined(self, pieces: list[Tensor]) -> Tensor:
         """The chunks' results as an ordinary tensor, with the input's batch axes and precision."""
-        whole = self.batch.join(pieces)
+        whole, dtype = self.batch.join(pieces), self._given.samples.dtype
         if self._empty is not None:
             whole = whole.expand(*self._empty, *whole.shape)
-        dtype = self._dtype if whole.is_complex() else self._dtype.to_real()
+        dtype = dtype if whole.is_complex() else dtype.to_real()
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
 
 

@@ -3,8 +3,9 @@
 An operation takes tensors and returns new ones, and has one signature for both back ends.
 """
 
+import warnings
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, wraps
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from unfolded_admm.estimators.blocks import (
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.learning import features, values
 from unfolded_admm.estimators.link import phases
+from unfolded_admm.estimators.runtime import exchange
+from unfolded_admm.estimators.runtime.edits import Edits, KernelWarning
 from unfolded_admm.phy.checks import has_values
 
 
@@ -64,13 +67,20 @@ class Operations(NamedTuple):
     network: Callable[..., list[Tensor]] = values.network
 
 
-REFERENCE = Operations()
+def _now(reference: Any) -> Any:
+    """It calls what the reference's module holds under that name, so that a patch counts."""
+    scope, name = vars(import_module(reference.__module__)), reference.__name__
+    return wraps(reference)(lambda *arguments, **options: scope[name](*arguments, **options))
+
+
+REFERENCE = Operations(*map(_now, Operations()))
+_EDITS = Edits()
 
 
 @cache
-def kernels() -> Operations:
+def kernels(outdated: frozenset[str] = frozenset()) -> Operations:
     """Numba is imported only here, when it is first asked for."""
-    return Operations(*map(_kernel_or, REFERENCE))
+    return Operations._make(f if f.__module__ in outdated else _kernel_or(f) for f in REFERENCE)
 
 
 def _kernel_or(reference: Any) -> Any:
@@ -90,17 +100,33 @@ def _kernel_or(reference: Any) -> Any:
 
 @cache
 def compiles() -> bool:
-    """False under NUMBA_DISABLE_JIT, as in coverage runs."""
+    """False under NUMBA_DISABLE_JIT, as in coverage runs, and if kernels cannot take tensors."""
+    if exchange.functions() is None:
+        warnings.warn(
+            f"PyTorch {torch.__version__} offers no DLPack table of version {exchange.VERSION}, "
+            "so all blocks run in PyTorch and not as kernels.",
+            KernelWarning,
+            stacklevel=2,
+        )
+        return False
     return not import_module("numba").config.DISABLE_JIT
 
 
+def table(compiled: bool, like: Tensor) -> Operations:
+    """The kernels, if `like` has values on a CPU. Each steps aside while gradients are on."""
+    if compiled and type(like) is Tensor and like.is_cpu and has_values(like) and compiles():
+        return kernels(_EDITS.outdated)
+    return REFERENCE
+
+
 def choose(compiled: bool, like: Tensor, inputs: Iterable[Any] = ()) -> Operations:
-    """The kernels, if `like` has values on a CPU and none of the `inputs` needs a gradient."""
-    if not (compiled and type(like) is Tensor and like.is_cpu and has_values(like) and compiles()):
+    """The `table` for a whole call, unless one of the `inputs` needs a gradient."""
+    if table(compiled, like) is REFERENCE:
         return REFERENCE
     if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in inputs):
         return REFERENCE
-    return kernels()
+    _EDITS.look()
+    return kernels(_EDITS.outdated)
 
 
 def laid_out(ops: Operations, tensor: Tensor) -> Tensor:

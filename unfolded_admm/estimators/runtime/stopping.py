@@ -1,7 +1,7 @@
 """The early stop: links whose signal has settled leave the chunk, and the others go on."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +9,9 @@ from torch import Tensor
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import Weights
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.checks import check_share
+from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.slot import Slot
 
 _LEAST_LEAVING = 0.25  # of a chunk's links; fewer are not worth a copy of the others
 _SHARED = ("bins", "data", "sounded", "starts", "within", "shapes")  # without a batch axis
@@ -72,6 +75,37 @@ class EarlyStop:
             result = result._replace(link=result.link and result.link.summary())
         self._settled.append((self._places[which], result))
         self._places = self._places.masked_fill(which, -1)
+
+
+class Stopping(NamedTuple):
+    """How the links of one call stop. `shrinks` lets those that have settled leave their chunk."""
+
+    tolerance: float
+    convergence: float
+    shrinks: bool
+
+    @classmethod
+    def of(cls, model: Any, given: Observation | Slot, has_decoder: bool) -> Self:
+        """A decoder brings news in later layers, so a signal that seems settled goes on."""
+        check_share("convergence", model.convergence)
+        converges = isinstance(given, Slot) and model.parts_for(given).link.stops_early
+        convergence = model.convergence if converges and not has_decoder else 0.0
+        stops = bool(model.tolerance or convergence)
+        return cls(model.tolerance, convergence, stops and model.runs_only_our_code())
+
+    @property
+    def apart(self) -> bool:
+        """Whether each slot or symbol needs a chunk of its own."""
+        return bool(self.tolerance or self.convergence) and not (self.convergence and self.shrinks)
+
+    def for_chunk(
+        self, p: Problem, result_of: Callable[[Problem, Any], Result]
+    ) -> EarlyStop | None:
+        # With scattered pilots the phases still improve while the signal seems settled.
+        convergence = 0.0 if p.given is not None and p.given.scattered_pilots else self.convergence
+        if not (self.tolerance or convergence):
+            return None
+        return EarlyStop(result_of, self.tolerance, convergence, self.shrinks)
 
 
 def _energy(values: Tensor) -> Tensor:

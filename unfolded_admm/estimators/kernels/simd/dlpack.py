@@ -18,9 +18,10 @@ from numba import types
 
 from unfolded_admm.estimators.kernels.simd.jit import cached, intrinsic
 from unfolded_admm.estimators.kernels.simd.lanes import WIDTH
+from unfolded_admm.estimators.runtime import exchange
 
 NUMBERS, LANES, MASK, PAIRS = range(4)  # the kinds of `grids.Grid`
-_CPU, _VERSION, _HEADER_BYTES = 1, 1, 192
+_CPU, _VERSION, _HEADER_BYTES = 1, exchange.VERSION, 192
 _WORD = types.int64
 
 
@@ -30,15 +31,13 @@ def _external(name: str, arguments: int, result: Any = _WORD) -> Any:
 
 def _addresses() -> Any:
     """Addresses change with each process, so cached code finds them by name."""
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    capsule = torch.Tensor.__dlpack_c_exchange_api__  # type: ignore[attr-defined]
-    api = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, b"dlpack_exchange_api")
-    functions = ctypes.cast(api, ctypes.POINTER(ctypes.c_void_p))
+    functions = exchange.functions()
+    assert functions is not None  # or else `ops.compiles` keeps the kernels from being imported
     free = ctypes.cast(ctypes.pythonapi["PyMem_RawFree"], ctypes.c_void_p).value or 0
     objects = map(id, (torch.Tensor, float, None, True, torch.Tensor.is_neg, torch.Tensor.is_conj))
     table = (ctypes.c_int64 * 7)(*objects, free)
-    llvmlite.binding.add_symbol("ua_to_tensor", functions[4])
-    llvmlite.binding.add_symbol("ua_from_tensor", functions[5])
+    llvmlite.binding.add_symbol("ua_to_tensor", functions.to_tensor)
+    llvmlite.binding.add_symbol("ua_from_tensor", functions.from_tensor)
     llvmlite.binding.add_symbol("ua_table", ctypes.addressof(table))
     return table
 

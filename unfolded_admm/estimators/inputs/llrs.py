@@ -1,0 +1,57 @@
+"""A slot's LLRs from the prior, and a decoder's answer to them."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.inputs.problem import Problem, Result
+from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.frame import SUREST
+
+# Of the LLRs where interference rules, since its covariance is fitted to the same samples. It was
+# chosen on validation draws of the cell, with still and with moving users.
+_OVERCONFIDENCE = 0.27
+
+Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
+
+
+def with_llrs(p: Problem, result: Result) -> Result:
+    """An observation's result stays as it is."""
+    if p.given is None:
+        return result
+    assert result.to_symbols is not None
+    data = p.given.data[:, p.given.bins, :, None]
+    llr = p.parts.prior.llr(p, result.to_symbols) * data
+    if result.by_linear is not None:
+        linear = p.parts.prior.llr(p, result.by_linear) * data
+        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
+    u = result.link and result.link.interference
+    if u is not None and result.evidence is not None:
+        others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
+        share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
+        llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
+    return result._replace(llr=on_grid(p, llr))
+
+
+def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
+    """The problem with the prior that `decoder` makes of the result's LLRs."""
+    assert p.given is not None
+    assert result.llr is not None
+    llr, prior = result.llr, decoder(result.llr)
+    if not isinstance(prior, Tensor) or prior.shape != llr.shape or prior.isnan().any():
+        raise ValueError(
+            f"decoder gave {getattr(prior, 'shape', type(prior).__name__)} for LLRs of shape "
+            f"{tuple(llr.shape)}. Return its extrinsic LLRs as a torch tensor of that shape, "
+            "without NaN."
+        )
+    if not prior.is_floating_point() or (prior.any() and ((prior == 0) | (prior == 1)).all()):
+        raise ValueError("decoder gave bits. Return its extrinsic LLRs, log P(1) / P(0).")
+    return p._replace(prior=prior.to(llr)[:, :, p.given.bins].clamp(-SUREST, SUREST))
+
+
+def on_grid(p: Problem, values: Tensor) -> Tensor:
+    """[B, S, D, K, ...] to [B, S, M, K, ...], and zero where there is no data."""
+    assert p.given is not None
+    grid = values.new_zeros(*p.y.shape[:3], *values.shape[3:]).index_copy(2, p.given.bins, values)
+    return grid * p.given.data.view(*p.given.data.shape, *[1] * (values.ndim - 4))

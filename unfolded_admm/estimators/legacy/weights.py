@@ -1,0 +1,32 @@
+"""How `UnfoldedADMM` takes the weights that an earlier release stored."""
+
+from typing import Any
+
+from torch import Tensor
+
+from unfolded_admm.estimators.legacy import version1
+
+
+def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
+    """Give the model the parts that these weights belong to, and the weights today's names."""
+    for key in [key for key in weights if key.startswith(f"{prefix}for_paths.")]:
+        model.use_channel("joint")  # whose network version 2 kept on the model
+        name = key.removeprefix(f"{prefix}for_paths.")
+        weights[f"{prefix}channel_estimator.network.{name}"] = weights.pop(key)
+    if all(prefix + name in weights for name in version1.WEIGHTS):
+        _from_version1(model, weights, prefix)
+    # Version 3 has weights for all link values, whether or not its channel estimator reads them.
+    path = f"{prefix}for_links.logarithms."
+    if stored := {key.removeprefix(path) for key in weights if key.startswith(path)}:
+        model.for_links.learn(stored | model._link_values_in_use())
+
+
+def _from_version1(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
+    """It had no guard and no values for slots, so it has their start."""
+    model.use_channel("joint")
+    old = {name: weights.pop(prefix + name) for name in version1.WEIGHTS}
+    weights |= {prefix + name: w for name, w in version1.by_name(old).items()}
+    model.guard, starts = False, model._for_slots(model.learned.user_in.shape[1])
+    for values, start in zip((model.for_slots, model.for_links), starts, strict=True):
+        values.load_state_dict(start.state_dict())
+    weights |= model.state_dict(prefix=prefix) | weights
