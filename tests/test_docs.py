@@ -13,6 +13,7 @@ import torch
 
 import unfolded_admm as ua
 from unfolded_admm import cli
+from unfolded_admm.evaluation.table import read_results
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside what the model was trained for")
@@ -87,14 +88,21 @@ def test_use_it_in_a_sionna_link(follow):
     assert sum(errors["unfolded"]) < sum(errors["lmmse"])
 
 
-def test_change_a_block_and_train_it(follow, capsys):
+def test_swap_each_part_and_train_it(follow, capsys):
     follow("docs/tutorials/block.md")
     printed = capsys.readouterr().out
     assert "model.pt 'imports=[my_model]'" in printed
-    assert float(printed.splitlines()[-1].split()[0]) < 0.01
-    assert ua.load("ridge/checkpoints/last.ckpt").channel_estimator.log_ridge[:2].all()
-    (shrink,) = curves("shrink.png").values()
-    assert sum(shrink) / 6 > 0.905  # on a right model, it learns to shrink less
+    assert float(re.search(r"(\S+) of the bits are wrong", printed)[1]) < 0.01
+    assert "student" in {row["estimator"] for row in read_results(Path("compared/results.csv"))}
+    (degrees,) = curves("degrees.png").values()
+    assert len(set(degrees)) > 3
+    assert ua.load("shipped_with_student.pt").prior.log_degrees.exp() == pytest.approx([10] * 20)
+    last = ua.load("ridge/checkpoints/last.ckpt")
+    assert last.channel_estimator.log_ridge[:2].all()
+    assert last.link.log_doubt[:2].all()
+    assert last.likelihood.log_factor
+    shrink = ua.load("shrinking/checkpoints/last.ckpt").layer_values()["shrink"]
+    assert (shrink[1:] - 0.9).abs().min() > 1e-3
 
 
 def test_the_fronthauls_example_detects(follow):

@@ -75,7 +75,9 @@ def test_a_version_1_file_has_no_guard_until_it_is_asked_for(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:This (slot|observation) is outside")
-@pytest.mark.parametrize("name", ["model_v2.pt", "checkpoint_v2.ckpt", "model_v3.pt"])
+@pytest.mark.parametrize(
+    "name", ["model_v2.pt", "checkpoint_v2.ckpt", "model_v3.pt", "model_v4.pt"]
+)
 def test_a_later_file_still_gives_the_estimates_it_gave(name):
     model, expected = ua.load(FIXTURES / name), np.load(FIXTURES / "model_v2_output.npz")
     arguments = dict(np.load(FIXTURES / "model_v1_output.npz"))

@@ -102,12 +102,12 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         self.for_slots, self.for_links = self._for_slots(hidden)
         # A stored optimiser state has the channel estimator's weights last.
         self._modules["channel_estimator"] = self._modules.pop("channel_estimator")
-        self.for_links.learn(self._link_values_in_use())
+        self.for_links.learn(self._link_values_to_learn())
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "channel_estimator" and hasattr(self, "for_links"):
-            self.for_links.learn(self._link_values_in_use())
+            self.for_links.learn(self._link_values_to_learn())
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -140,11 +140,11 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             for shared, own in (of_layer, of_link)
         )
 
-    def _link_values_in_use(self) -> set[str]:
+    def _link_values_to_learn(self) -> set[str]:
         """A subclass of the model or of the channel estimator may read any of them."""
         ours = type(self) is UnfoldedADMM and self.channel_estimator.ours
-        unused = self.channel_estimator.unused if ours else ()
-        return {*self.LINK_PER_SLOT, *self.LINK_PER_USER} - set(unused)
+        unlearned = self.channel_estimator.unlearned if ours else ()
+        return {*self.LINK_PER_SLOT, *self.LINK_PER_USER} - set(unlearned)
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind(self.layers)
@@ -179,9 +179,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def link_values(self, p: Problem, s: State, index: int) -> LinkValues:
         link, users = (by_symbol.mean(1, keepdim=True) for by_symbol in self._features(p, s))
         found = p.ops.network(s.weights[1], link, users, index)
-        return LinkValues(
-            **{k: v[:, 0].mT for k, v in zip(self.for_links.rate_scales, found, strict=True)}
-        )
+        learned = {k: v[:, 0].mT for k, v in zip(self.for_links.rate_scales, found, strict=True)}
+        return LinkValues(**learned, **{k: v[index] for k, v in self.for_links.fixed.items()})
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
         if not self.training:

@@ -92,9 +92,10 @@ class LearnedValues(nn.Module):
         self.learn(self._starts)
 
     def learn(self, names: Collection[str]) -> None:
-        """Give weights to these values alone. Those that have weights already keep them."""
+        """Give weights to these values. Those that have them keep them; the rest are `fixed`."""
         self.rate_scales = {name: scale for name, scale in self._scales.items() if name in names}
         starts, like = self._starts, self.biases
+        self.fixed = {k: logs.exp().tolist() for k, logs in starts.items() if k not in names}
         no_shift = like.new_zeros(self.user_in.shape[1])
         for weights, wanted in (
             (self.logarithms, {k: starts[k] / scale for k, scale in self.rate_scales.items()}),

@@ -15,10 +15,10 @@ def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
         weights[f"{prefix}channel_estimator.network.{name}"] = weights.pop(key)
     if all(prefix + name in weights for name in version1.WEIGHTS):
         _from_version1(model, weights, prefix)
-    # Version 3 has weights for all link values, whether or not its channel estimator reads them.
+    # Version 3 has weights for all link values, even for those that get no gradient.
     path = f"{prefix}for_links.logarithms."
     if stored := {key.removeprefix(path) for key in weights if key.startswith(path)}:
-        model.for_links.learn(stored | model._link_values_in_use())
+        model.for_links.learn(stored | model._link_values_to_learn())
 
 
 def _from_version1(model: Any, weights: dict[str, Tensor], prefix: str) -> None:

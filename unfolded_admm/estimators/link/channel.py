@@ -70,7 +70,7 @@ class ChannelEstimator(Part):
     """
 
     ROLE = "channel estimator"
-    unused: ClassVar[tuple[str, ...]] = ()  # `LinkValues` that a model need not learn for it
+    unlearned: ClassVar[tuple[str, ...]] = ()  # the `LinkValues` that get no gradient through it
 
     def __init__(self, layers: int) -> None:
         super().__init__()

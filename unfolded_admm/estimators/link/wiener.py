@@ -86,7 +86,10 @@ class _Curvature(NamedTuple):
 class KroneckerWiener(ChannelEstimator, name="wiener"):
     """Follows a channel over frequency and time, without knowing its speed or delay spread."""
 
-    unused = (
+    # It reads the profile's two values, but in a step that gives no gradient.
+    unlearned = (
+        "profile_step",
+        "profile_floor",
         "covariance_gain",
         *(name for name in LinkValues.PER_USER.split() if name.startswith("path_")),
     )
