@@ -24,6 +24,7 @@ nav:
       - tutorials/paper.md
       - tutorials/recording.md
       - tutorials/5g.md
+      - tutorials/own_data.md
       - tutorials/sionna.md
       - tutorials/block.md
   - Guides: [cell.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]

@@ -24,9 +24,9 @@ import unfolded_admm as ua
 from tests.estimators.dense import dense_for
 from unfolded_admm import metrics
 from unfolded_admm.configuration import compose, simulator_from
-from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.plotting import style
 from unfolded_admm.simulation import SlotScenario, Stream
 from unfolded_admm.training.loss import layered_loss, mean_error
 

@@ -2,6 +2,7 @@ defaults:
   - scenario: paper
   - channel: saleh_valenzuela
   - fronthaul: null       # one more codec for an NMSE sweep
+  - data: null            # files, with data.path: score your own recordings, and no experiment
   - _self_
   - experiment: paper     # sets `study`, and `drops`
   - override hydra/job_logging: none

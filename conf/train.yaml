@@ -1,5 +1,6 @@
 defaults:
   - model: unfolded
+  - data: simulator         # or files, with data.path
   - scenario: paper
   - channel: saleh_valenzuela
   - slots: default
@@ -23,22 +24,23 @@ imports: []                  # modules that define the class in init, or a part
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:
-  adc_bits: [1, 2, 3, 4, 5, 6]
-  constellation: [qpsk, 16qam]
+  adc_bits: ${choice:'[1, 2, 3, 4, 5, 6]'}   # in this form, any other choice can replace it
+  constellation: ${choice:'["qpsk", "16qam"]'}
 mix: null                    # weighted variants of scenario and channel; see recipe/observations.yaml
 importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 
-steps: 400
-batch: 16                    # drops a step and process at the paper's size; fewer of larger ones
+loss: nmse                   # or bits, samples, or MODULE.FUNCTION of your own
+steps: 240
+batch: 24                    # drops a step and process at the paper's size; fewer of larger ones
 sub_batches: 1               # scenarios that a step's drops are split among
-lr: 0.008                    # Adam's, at the peak of the one-cycle schedule
+lr: 0.02                     # Adam's, at the peak of the one-cycle schedule
 warmup: 0.15                 # share of the steps before that peak
 gradient_clip: 0.05          # largest gradient norm
-earlier_layers_weight: 0.1   # in the loss, of all earlier layers together; the last layer's is 1
+earlier_layers_weight: 1.0   # in the loss, of all earlier layers together; the last layer's is 1
 per_drop_weight: 0.5         # in the loss, of the mean over drops; the rest goes to the NMSE
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch
-validate_every: 100          # steps
+validate_every: 120          # steps
 checkpoint_every: 20         # steps
 
 hydra:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import io, signal
 
 import unfolded_admm as ua
-from unfolded_admm.evaluation import style
 from unfolded_admm.phy.quantisers import lloyd_max
+from unfolded_admm.plotting import style
 
 # The frame. Each user in turn sends 802.11's two long training symbols behind a prefix of 32. Then
 # both send 46 symbols on the 802.11a grid, with the same four pilots.

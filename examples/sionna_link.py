@@ -19,8 +19,8 @@ from tqdm import tqdm
 
 from unfolded_admm import load
 from unfolded_admm.configuration import plain_errors
-from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.statistics import Ratio
+from unfolded_admm.plotting import style
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.storage.atomic import atomic_path
 

@@ -7,6 +7,7 @@ from unfolded_admm.configuration import CONF_DIR, compose, instantiate, plain, s
 from unfolded_admm.simulation.scenario import Scenario
 
 ROOTS = {
+    "data": ["train", "evaluate"],
     "model": ["train"],
     "trainer": ["train"],
     "slots": ["train"],
@@ -33,8 +34,8 @@ def default_keys(root):
 def test_every_config_composes_and_resolves(group, name):
     for root in roots_of(group, name):
         values = plain(compose(root, [f"{group}={name}"]))
-        assert values.get(group) or group in ("experiment", "recipe")
-        assert values.keys() - default_keys(root) <= {"fronthaul"}
+        assert values.get(group) or group in ("experiment", "recipe") or name == "simulator"
+        assert values.keys() - default_keys(root) <= {"fronthaul", "data"}
 
 
 @pytest.mark.parametrize("name", [name for group, name in OPTIONS if group == "model"])
@@ -59,7 +60,7 @@ def test_the_default_scenario_is_the_same_in_the_config_and_in_python():
     ("node", "message"),
     [
         ({"_target_": "unfolded_admm.simulation.scenario.Scenario", "users": 0}, "^scenario.users"),
-        ({"_target_": "unfolded_admm.simulation.scenario.Scenario", "user": 1}, "'user'"),
+        ({"_target_": "unfolded_admm.simulation.scenario.Scenario", "user": 1}, r"user\..* users"),
         ({"_target_": "no.such.Thing"}, "no.such.Thing"),
     ],
 )

@@ -105,6 +105,17 @@ def test_swap_each_part_and_train_it(follow, capsys):
     assert (shrink[1:] - 0.9).abs().min() > 1e-3
 
 
+def test_train_on_your_own_slots(follow, capsys):
+    follow("docs/tutorials/own_data.md")
+    printed = re.findall(r"(?m)^cross-entropy (\S+)", capsys.readouterr().out)
+    start, by_command, by_loop = map(float, printed)
+    assert max(by_command, by_loop) < 0.9 * start
+    rows = {row["estimator"]: row for row in read_results(Path("scores/results.csv"))}
+    assert rows["checkpoint"]["bits_loss"] == pytest.approx(by_command, rel=0.02)
+    assert rows["checkpoint"]["ber"] < rows["lmmse"]["ber"]
+    assert all(map(os.path.exists, ["mine/gain_by_depth.png", "scores/scores.png", "estimate.png"]))
+
+
 def test_the_fronthauls_example_detects(follow):
     scope = follow("docs/fronthaul.md")
     assert scope["llr"].shape == (14, 256, 2, 2)

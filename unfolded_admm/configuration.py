@@ -1,7 +1,9 @@
 """What the Hydra commands share: the config directory, clean errors, objects from configs."""
 
 import functools
+import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,11 +16,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_admm.command_line import with_home_in_flags, with_paths_quoted
+from unfolded_admm.config_loading import unread
 from unfolded_admm.config_loading.flags import config_dir_in, lazy_help_allowed
 from unfolded_admm.config_loading.search_path import (
     tolerant_search_path,
     with_search_path_redirected,
 )
+from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.loading import import_modules
 
@@ -72,6 +76,15 @@ def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
         return hydra.compose(config_name, _for_hydra(overrides))
 
 
+@functools.cache
+def defaults(config_name: str) -> dict[str, Any]:
+    return unread.defaults_of(CONF_DIR, config_name)
+
+
+def check_all_are_read(config: DictConfig, config_name: str, *more: str) -> None:
+    unread.check_top_level(config, [*defaults(config_name), *more])
+
+
 def _for_hydra(arguments: Iterable[str]) -> list[str]:
     return with_search_path_redirected(with_paths_quoted(with_home_in_flags(list(arguments))))
 
@@ -85,6 +98,11 @@ def instantiate(node: Any, **overrides: Any) -> Any:
         if isinstance(cause, ValueError):
             raise cause from None
         if isinstance(cause, TypeError):
+            if unknown := re.search(r"unexpected keyword argument '(\w+)'", str(cause)):
+                target = hydra.utils.get_object(node["_target_"])
+                known = list(inspect.signature(getattr(target, "__init__", target)).parameters)
+                if unknown[1] in node and inspect.isclass(target) and (known := known[1:]):
+                    check_keys([unknown[1]], known, f"{node['_target_'].rpartition('.')[2]}'s ")
             raise ValueError(f"{cause}. Check the keys given for {node['_target_']}.") from cause
         cure, reason = "", cause and cause.__cause__
         if isinstance(reason, ModuleNotFoundError):

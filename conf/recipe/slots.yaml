@@ -9,4 +9,5 @@ earlier_layers_weight: 0.03
 validate_every: 200
 slots:
   only: true
+  every: 2
   validation_batches: 36

@@ -1,5 +1,5 @@
 # The slots that training draws beside its observations. slots=none leaves them out.
-every: 2                     # steps
+every: 1                     # steps
 batch: 20                    # as the top-level batch, but at least one slot
 importance: 0.8
 validation_batches: 20

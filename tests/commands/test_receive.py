@@ -70,7 +70,7 @@ def test_a_saved_slot_gives_every_field_of_the_estimate(capsys):
     burst = Burst(offset=0.1, snr_db=12, adc_bits=3)
     np.savez("in.npz", **burst.arguments)
     result, direct = run("in.npz", "ep"), ua.load("ep", compiled=True)(ua.Slot(**burst.arguments))
-    left_out = "evidence", "response_terms", "response_weights"
+    left_out = "evidence", "response_terms", "response_weights", "prediction"
     fields = {k: v for k, v in vars(direct).items() if k not in left_out and v is not None}
     fields["response_by_symbol"] = direct.response_by_symbol
     assert not set(left_out) & set(result)

@@ -45,6 +45,7 @@ class Counting(TrackedLink, name="counting"):
     """It never refines, and counts the layers in its state."""
 
     def next_state(self, p, s, v, layer):
+        assert p.layer == layer
         return (s.states.link or 0) + 1
 
     def refine(self, p, s, adc, fit, v):
@@ -136,7 +137,7 @@ class NoState(TrackedLink):
     ("part", "message"),
     [
         (FlatLogits, r"prior 'FlatLogits'.*\[B, S, D, K, P\] = \(1, 12, \d+, 2, 4\)"),
-        (RealEdges, r"likelihood 'RealEdges'.*complex tensor \[B, S, M, N\] = \(1, 12, 64, 4\)"),
+        (RealEdges, r"likelihood 'RealEdges'.*\[B, S, M, N\] = \(1, 12, 64, 4\) of torch.complex"),
         (NoState, "link 'NoState'.* a Channel, where it must be a State"),
     ],
 )
@@ -149,7 +150,7 @@ def test_a_broken_contract_names_the_part_and_the_shape(part, message):
     ("name", "choice", "message"),
     [
         ("classical", {"prior": "literal"}, "would ignore the prior 'literal'"),
-        ("ep", {"prior": Shifted()}, "a likelihood. Swap them"),
+        ("ep", {"prior": Shifted()}, "Pass it as the likelihood"),
         ("ep", {"prior": Biased(3)}, "built for 3 layers"),
         ("ep", {"prior": {"name": "biased", "odd": 1}}, "cannot be built from"),
         ("ep", {"link": "joint"}, "does not work with the channel estimator 'wiener'"),
@@ -206,3 +207,34 @@ def test_a_misfits_llrs_do_not_depend_on_whether_the_weights_need_a_gradient():
     assert frozen.misfit.all()
     assert torch.equal(frozen.misfit, thawed.misfit)
     assert_near(thawed.llr, frozen.llr, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("base", "method", "message"),
+    [
+        (Prior, "logit", "Name it logits"),
+        (Prior, "posterior", "LLRs would ignore"),
+        (Likelihood, "forward", "Name it intervals"),
+    ],
+)
+def test_a_method_that_would_be_ignored_is_refused(base, method, message):
+    with pytest.raises(ValueError, match=message):
+        type("Mine", (base,), {method: lambda *_: None, "__module__": __name__})
+
+
+class Turned(Prior, name="turned"):
+    def __init__(self):
+        super().__init__()
+        self.turn = torch.nn.Parameter(torch.tensor(1 + 0.25j))
+
+
+class Subclass(ua.UnfoldedADMM):
+    pass
+
+
+def test_a_subclass_takes_a_part_by_name_with_its_complex_weights(tmp_path):
+    model = Subclass(2)
+    model.load_state_dict(ua.UnfoldedADMM(2).state_dict())
+    model.prior = "turned"
+    ua.save(model, tmp_path / "model.pt")
+    assert ua.load(tmp_path / "model.pt").prior.turn == 1 + 0.25j

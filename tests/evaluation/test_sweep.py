@@ -9,8 +9,8 @@ import unfolded_admm as ua
 from unfolded_admm.estimators.unfolded import PARTS
 from unfolded_admm.evaluation.ablation import models_in
 from unfolded_admm.evaluation.study import Block, Setting
-from unfolded_admm.evaluation.style import save_figure
 from unfolded_admm.evaluation.sweep import NmseSweep
+from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator
 

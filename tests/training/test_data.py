@@ -88,7 +88,7 @@ def test_choices_follow_their_weights_and_include_both_ends():
         ({"p": {"users": 2}}, "malformed at 'p'"),
         ({"p": {"weight": 0}}, "all zero"),
         ({"p": {"weight": -1}}, "weight of mix is -1"),
-        ({"p": {"scenario": {"user": 2}}}, "scenario.user is unknown"),
+        ({"p": {"scenario": {"user": 2}}}, r"scenario.user\. .* scenario.users"),
         ({"p": {"scenario": {"users": []}}}, "one or more values"),
         ({"p": {"scenario": {"users": {"low": 3, "high": 1}}}}, "Swap"),
         ({"p": {"scenario": {"users": {"from": 3}}}}, "Use a value, a list"),

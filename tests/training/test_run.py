@@ -51,13 +51,15 @@ def test_training_lowers_the_validation_loss(run, tmp_path):
     assert loss[30] < loss[0] - 0.1
 
 
-def test_tensorboard_has_the_loss_both_nmses_and_each_layers_values(finished):
+def test_tensorboard_has_a_few_curves_and_the_figures(finished):
     logged = curves(finished)
     assert list(logged["train/loss"]) == [1, 2, 3, 4, 5, 6, 7]
     assert list(logged["validation/nmse_db"]) == [0, 3, 6, 7]
     assert len(set(logged["validation/classical_nmse_db"].values())) == 1
-    for name, values in ua.load(finished / "checkpoints/last.ckpt").layer_values().items():
-        assert logged[f"layers_{name}/03"][7] == pytest.approx(values[2].item())
+    assert len(logged) < 12
+    images = EventAccumulator(str(finished / "tensorboard")).Reload().Tags()["images"]
+    assert set(images) == {path.stem for path in finished.glob("*.png")}
+    assert set(images) == {"gain_by_depth", "learned_values"}
 
 
 def test_the_model_file_is_the_best_and_not_the_last(run, tmp_path):

@@ -33,7 +33,14 @@ class Bursts:
     slot_numbers: Any = None  # a list with that of each set of pilots
 
     @classmethod
-    def find(cls, path: Path, description: Path, options: CaptureOptions) -> "Bursts":
+    def find(
+        cls,
+        path: Path,
+        description: Path,
+        options: CaptureOptions,
+        found: list[Match] | None = None,
+    ) -> "Bursts":
+        """`found` spares the search, if this stream has been searched before."""
         values: dict[str, Any]
         if description.suffix.lower() in (".npz", ".mat"):
             names = (*OF_FRAME, *OF_RECEIVER)
@@ -61,9 +68,10 @@ class Bursts:
             bits = options.adc_bits
             return levels.simulate_adc(levels.centred(y).T[:, None], bits)[0][:, 0].T if bits else y
 
-        recording.verify()
+        if found is None:
+            recording.verify()
         known = 0.0 if blank.frequency_offset is None else blank.frequency_offset[0].item()
-        if not (found := find_bursts(recording, blank.frame, adc, known)):
+        if not (found := found or find_bursts(recording, blank.frame, adc, known)):
             raise ValueError(
                 f"No burst was found in the {recording.length:,} samples of {path}: nothing in it "
                 f"matches the pilots of {description} for a whole frame. Check the frame with its "

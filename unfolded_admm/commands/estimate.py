@@ -61,7 +61,7 @@ def main(argv: list[str] | None = None) -> None:
         *most, last = outcome.arrays
         print(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last} to {arguments.output}")
         if plot:
-            from unfolded_admm.commands import picture  # matplotlib takes a while to load
+            from unfolded_admm.plotting import picture  # matplotlib takes a while to load
 
             picture.draw(plot, **outcome.picture())
             print(f"Drew {plot}")

@@ -13,9 +13,9 @@ from tqdm import tqdm
 from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.captures.cutting import Bursts
 from unfolded_admm.captures.slots import SavedSlots
-from unfolded_admm.commands import readouts
 from unfolded_admm.commands.shell import warn
 from unfolded_admm.estimators.diagnostics.misfit import misfits
+from unfolded_admm.phy import readouts
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.slot import Slot, SlotEstimate
@@ -23,6 +23,7 @@ from unfolded_admm.storage.arrays.variable import MAX_BYTES, FileError, check_si
 
 # The output has response_by_symbol instead.
 _SHORT_FORM = ("response_terms", "response_weights", "window_drift")
+_FOR_TRAINING = ("prediction",)
 _LEAST_INTERFERENCE = 0.01  # of the noise; less is reported as none
 
 
@@ -90,7 +91,9 @@ def _received(
 
 
 def _arrays(estimate: SlotEstimate, frame: Frame) -> dict[str, np.ndarray]:
-    names = [field.name for field in fields(estimate) if field.name not in _SHORT_FORM]
+    names = [
+        field.name for field in fields(estimate) if field.name not in _SHORT_FORM + _FOR_TRAINING
+    ]
     values = {name: getattr(estimate, name) for name in names}
     if (evidence := values.pop("evidence")) is not None:
         values |= {"evidence_signal": evidence.signal, "evidence_variance": evidence.variance}

@@ -4,6 +4,7 @@ import inspect
 from itertools import chain
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import nn
 
 from unfolded_admm.estimators.inputs.problem import Parts
@@ -66,11 +67,29 @@ class Estimator(PartsByName):
         self.use_channel(None)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Part) and name.removesuffix("s") == value.ROLE != name:
+            raise ValueError(f"The model would ignore {name}. Set model.{value.ROLE}.")
         if name == "channel_estimator" and value.PAIR != self.layer_parts["link"].PAIR:
             if not self.layer_parts["link"].ours:
                 _check_pair(self.layer_parts["link"], value)
             self.layer_parts["link"] = built("link", value.PAIR, 1)
         super().__setattr__(name, value)
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """`torch.compile` leaves it as it is, since its steps depend on the values in the input."""
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(super().__call__)(*arguments, **options)
+        return super().__call__(*arguments, **options)
+
+    def __repr__(self) -> str:
+        arguments = [f"{k}={v!r:.40}" for k, v in self.architecture.items() if v is not None]
+        parts = [f"{part.ROLE} {part.name}" for part in self.modules() if isinstance(part, Part)]
+        total = sum(weight.numel() for weight in self.parameters())
+        trainable = sum(weight.numel() for weight in self.parameters() if weight.requires_grad)
+        return (
+            f"{type(self).__name__}({', '.join(arguments)})\n  {', '.join(parts)}\n"
+            f"  {total} weights, of which {trainable} are trainable"
+        )
 
     def use_parts(self, **chosen: Choice) -> None:
         """Take another `likelihood`, `prior` or `link`, which is then trained and saved too.
@@ -126,7 +145,8 @@ class Estimator(PartsByName):
 
     def _like_the_model(self, part: Any) -> Any:
         if (like := next(self.parameters(), None)) is not None:
-            part.to(like).requires_grad_(like.requires_grad)
+            part.to(like.device).requires_grad_(like.requires_grad)
+            part = part.double() if like.dtype == torch.float64 else part.float()
         return part.train(self.training)
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
@@ -134,9 +154,12 @@ class Estimator(PartsByName):
 
     def runs_only_our_code(self) -> bool:
         """Another author's may not be made for threads, inference mode or a batch that shrinks."""
-        hooks = (hook for name in _HOOKS if (hook := getattr(self, name, None)))
+        parts = (*self.layer_parts.values(), self.channel_estimator)
+        hooks = [hook for name in _HOOKS if (hook := getattr(self, name, None))]
+        hooks += [getattr(part, name) for part in parts for name in part.CONTRACTS]
+        hooks += [getattr(self.channel_estimator, name) for name in ("start", "update", "scaled")]
         modules = (getattr(hook, "__globals__", {}).get("__name__", "") for hook in hooks)
-        ours = all(part.ours for part in (*self.layer_parts.values(), self.channel_estimator))
+        ours = all(part.ours for part in parts)
         return ours and all(module.startswith("unfolded_admm.") for module in modules)
 
     def operations(self, given: Observation | Slot) -> ops.Operations:

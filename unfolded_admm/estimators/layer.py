@@ -24,9 +24,10 @@ class MessagePassing(Unrolled):
         self.guard = guard
 
     def layer(self, p: Problem, s: State, index: int) -> State:
-        prior, link, v = p.parts.prior, p.parts.link, self.values(p, s, index)
+        prior, link, p = p.parts.prior, p.parts.link, p._replace(layer=index)
+        v = self.values(p, s, index)
         states = p.parts.next_states(p, s, v, index)
-        p, s = p._replace(layer=index, states=states), s._replace(layer=index, states=states)
+        p, s = p._replace(states=states), s._replace(layer=index, states=states)
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
 
@@ -106,7 +107,8 @@ class MessagePassing(Unrolled):
         step = partial(p.ops.linear_step, s.channel._replace(for_link=False), s.from_adc)
         by_linear = p.parts.prior.around(p, step, p.parts.prior.undecided(p, s)).to_symbols
         last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
-        return result._replace(to_symbols=last, by_linear=first)
+        prediction = Message(s.to_adc.mean, s.to_adc.variance + s.channel.noise_power)
+        return result._replace(to_symbols=last, by_linear=first, prediction=prediction)
 
     @property
     def guard(self) -> bool:

@@ -107,7 +107,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "channel_estimator" and hasattr(self, "for_links"):
-            self.for_links.learn(self._link_values_to_learn())
+            self.for_links.learn({*self.for_links.rate_scales, *self._link_values_to_learn()})
 
     @staticmethod
     def classical(layers: int = 20, rho: float = 10.0) -> ClassicalADMM:
@@ -141,8 +141,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         )
 
     def _link_values_to_learn(self) -> set[str]:
-        """A subclass of the model or of the channel estimator may read any of them."""
-        ours = type(self) is UnfoldedADMM and self.channel_estimator.ours
+        """A subclass of the model, the link or the channel estimator may read any of them."""
+        ours = type(self) is UnfoldedADMM and self.link.ours and self.channel_estimator.ours
         unlearned = self.channel_estimator.unlearned if ours else ()
         return {*self.LINK_PER_SLOT, *self.LINK_PER_USER} - set(unlearned)
 

@@ -139,7 +139,8 @@ class Unrolled(Estimator):
         own = self.state_dict()
         weights = {k: own[k][tuple(map(slice, w.shape))] for k, w in model.state_dict().items()}
         model.load_state_dict({k: w.clone() for k, w in weights.items()}, assign=True)
-        model.requires_grad_(any(weight.requires_grad for weight in self.parameters()))
+        for name, weight in self.named_parameters():
+            model.get_parameter(name).requires_grad_(weight.requires_grad)
         model.trained_on, model.compiled = self.trained_on, self.compiled
         model.tolerance, model.convergence = self.tolerance, self.convergence
         return model.train(self.training)

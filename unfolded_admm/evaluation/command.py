@@ -1,18 +1,23 @@
 """`python evaluate.py`: measure a study block by block, then merge the blocks into a report."""
 
+import re
 import shlex
 import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from tqdm import tqdm
 
 from unfolded_admm import configuration
+from unfolded_admm.captures.collection import Collection
 from unfolded_admm.command_line import path_override
 from unfolded_admm.evaluation.directory import RunDirectory, fingerprint
+from unfolded_admm.evaluation.files import TRUTHS, FileScores
 from unfolded_admm.evaluation.study import Block, Measurements, Setting, Study
 from unfolded_admm.evaluation.table import write_results
 from unfolded_admm.evaluation.workers import measured, only_our_code
@@ -38,13 +43,22 @@ def evaluate(config: DictConfig) -> None:
         configuration.instantiate(config.fronthaul) if "fronthaul" in config else None,
         config.get("tolerance", 0.0),
     )
-    study: Study = configuration.instantiate(config.study, setting=setting)
+    resolved = configuration.plain(config)
+    study: Study
+    if resolved.get("data"):
+        _check_no_simulator(resolved)
+        collection = Collection(**resolved["data"], truths=TRUTHS)
+        study = on_files = FileScores(setting, collection, config.split)
+        blocks, resolved["data"]["digest"] = on_files.blocks, collection.digest()
+        source = f"{sum(block.drops for block in blocks)} slots or symbols of {len(blocks)} files"
+    else:
+        study = configuration.instantiate(config.study, setting=setting)
+        blocks = _blocks(config, setting.simulator.scenario)
+        source = f"{config.drops} {config.split} drops, seed {config.seed}"
     if setting.checkpoint is not None and not setting.used_checkpoint:
         raise ValueError("checkpoint replaces the estimator unfolded, which this study lacks.")
-    blocks = _blocks(config, setting.simulator.scenario)
     mine = blocks if config.shard is None else blocks[config.shard :: config.shards]
 
-    resolved = configuration.plain(config)
     identity = fingerprint(resolved, setting.weights)
     default_path = f"outputs/evaluate/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{identity[:4]}"
     path = Path(default_path if config.output_dir is None else str(config.output_dir))
@@ -53,9 +67,9 @@ def evaluate(config: DictConfig) -> None:
         directory.clear(mine)
     directory.claim()
 
-    for name, (source, digest) in setting.weights.items():
-        print(f"Weights of {name}: {source} ({digest})")
-    print(f"{config.drops} {config.split} drops, seed {config.seed}, in {directory.path}")
+    for name, (origin, digest) in setting.weights.items():
+        print(f"Weights of {name}: {origin} ({digest})")
+    print(f"{source}, in {directory.path}")
     missing = [block for block in mine if not directory.has(block)]
     if len(missing) < len(mine):
         print(f"Resuming: {len(mine) - len(missing)} of {len(mine)} blocks are finished.")
@@ -81,6 +95,8 @@ def evaluate(config: DictConfig) -> None:
     for name in "results.csv", *files:
         if not name.endswith(".pdf"):
             print("Wrote", directory.path / name, *["(and .pdf)"] * name.endswith(".png"))
+    if report.refusals:
+        raise ValueError(" ".join(report.refusals))
 
 
 def _check(config: DictConfig) -> None:
@@ -103,6 +119,18 @@ def _check(config: DictConfig) -> None:
         )
     if "study" not in config:
         raise ValueError("This experiment has no study. If it trains a model, give it to train.py.")
+    configuration.check_all_are_read(config, "evaluate", "study")
+
+
+def _check_no_simulator(values: dict[str, Any]) -> None:
+    usual = configuration.defaults("evaluate")
+    for key in "scenario", "channel", "fronthaul", "importance", "seed", "block_drops":
+        if values.get(key) != usual[key]:
+            raise ValueError(f"data=files does not use {key}. Leave it out, and any experiment.")
+    if HydraConfig.initialized():
+        keys = (re.split(r"[.=]", text.lstrip("+"))[0] for text in HydraConfig.get().overrides.task)
+        if unused := next((key for key in keys if key in ("experiment", "study", "drops")), None):
+            raise ValueError(f"data=files scores all its files, and does not use {unused}.")
 
 
 def _blocks(config: DictConfig, scenario: Scenario) -> list[Block]:

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from unfolded_admm.estimators.runtime.edits import edited_files
+from unfolded_admm.estimators.runtime.edits import digest_of_estimators
 from unfolded_admm.evaluation.study import Block, Measurements, Report
-from unfolded_admm.evaluation.style import save_figure
 from unfolded_admm.evaluation.table import write_results
+from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.version import __version__, check_format_version
 
@@ -29,7 +29,9 @@ _RECORDS = ("results.csv", "config.yaml", "run.json")
 def fingerprint(config: dict[str, Any], weights: dict[str, tuple[str, str]]) -> str:
     """Equal for two runs only if their blocks are interchangeable."""
     what = {key: value for key, value in config.items() if key not in _NOT_IDENTITY}
-    digests = {name: digest for name, (_, digest) in weights.items()} | edited_files()
+    digests = {name: digest for name, (_, digest) in weights.items()} | {
+        "code": digest_of_estimators()
+    }
     return hashlib.sha256(repr((__version__, what, digests)).encode()).hexdigest()[:12]
 
 

@@ -13,7 +13,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.neural_rx_link import Drawn, Link
 from unfolded_admm.evaluation.statistics import Ratio
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Row, Setting
@@ -22,6 +21,7 @@ from unfolded_admm.nr import PUSCHReceiver
 from unfolded_admm.nr.peers import GainControlledADC, Peer
 from unfolded_admm.phy import checks
 from unfolded_admm.phy.quantisers import MAX_BITS
+from unfolded_admm.plotting import style
 from unfolded_admm.simulation.sionna_umi import sionna_phy
 from unfolded_admm.simulation.streams import Stream
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from unfolded_admm.evaluation import style
 from unfolded_admm.evaluation.points import Chain, Filter, checked_filter
 from unfolded_admm.evaluation.tally import Tally
+from unfolded_admm.plotting import style
 
 _AXES = {
     "adc_bits": "ADC resolution (bits per real dimension)",
@@ -103,6 +104,24 @@ class Plot:
             lambda t: self.name.format(constellation=t.point.constellation),
         )
         return {name: self._figure(group, names) for name, group in files.items()}
+
+    def refusal(self, tallies: Sequence[Tally]) -> str | None:
+        """Why `draw` gives nothing. One whose points were left out of the sweep gets a warning."""
+        if any(map(self._shows, tallies)):
+            return None
+        name = self.name.removesuffix("_{constellation}")
+        points = [tally for tally in tallies if tally.point.matches(self.where)]
+        if points and self.y != "nmse" and not any(self.y in tally.rates for tally in points):
+            return (
+                f"The figure {name} was not drawn: its y is {self.y}, which this study does not "
+                "measure. Bit errors need slots or study.detectors; or choose y=nmse."
+            )
+        print(
+            f"warning: The figure {name} was not drawn: no measured point has its x={self.x}, "
+            f"where={self.where} and above={self.above}.",
+            file=sys.stderr,
+        )
+        return None
 
     def _shows(self, tally: Tally) -> bool:
         point = tally.point

@@ -1,7 +1,7 @@
 """What `evaluate.py` runs. A config's `study._target_` names a class that fits `Study`."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from unfolded_admm.estimators.base import NAMES
+from unfolded_admm.estimators.base import NAMES, Estimator
 from unfolded_admm.estimators.parts.part import Part
 from unfolded_admm.estimators.runtime import edits
 from unfolded_admm.simulation.slots import SlotDrops
@@ -46,6 +46,7 @@ class Report(NamedTuple):
     figures: dict[str, Figure]  # by file name, without a suffix
     summary: str  # for the terminal
     tables: Mapping[str, list[Row]] = {}  # further CSV files, by name
+    refusals: Sequence[str] = ()  # why figures are missing; the command then ends as an error
 
 
 class Study(Protocol):
@@ -105,8 +106,10 @@ class Setting:
         return estimator
 
 
-def _own_parts(module: nn.Module) -> list[Part]:
-    return [part for part in module.modules() if isinstance(part, Part) and not part.ours]
+def _own_parts(module: nn.Module) -> list[nn.Module]:
+    """The estimators and parts in it that a user has written."""
+    parts = (part for part in module.modules() if isinstance(part, Part | Estimator))
+    return [part for part in parts if not type(part).__module__.startswith("unfolded_admm.")]
 
 
 def _digest(module: nn.Module) -> str:
@@ -114,5 +117,6 @@ def _digest(module: nn.Module) -> str:
     for name, tensor in module.state_dict().items():
         digest.update(name.encode() + np.asarray(tensor.tolist()).tobytes())
     for part in _own_parts(module):
-        digest.update(repr((part.spec(), edits.digest_of_class(type(part)))).encode())
+        spec = part.spec() if isinstance(part, Part) else None
+        digest.update(repr((spec, edits.digest_of_class(type(part)))).encode())
     return digest.hexdigest()[:12]

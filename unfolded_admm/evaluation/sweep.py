@@ -230,6 +230,7 @@ class NmseSweep:
             figures,
             summarise(tallies, self.baselines, self.over),
             {"layers": layers} if layers else {},
+            [reason for plot in self.plots if (reason := plot.refusal(tallies))],
         )
 
     def _measure_case(

@@ -13,7 +13,7 @@ from unfolded_admm.version import check_format_version
 FORMAT_VERSION = 1
 # A spreadsheet runs a cell that starts with one of these as a formula, unless a quote leads it.
 _ESCAPED = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT_COLUMNS = ("estimator", "constellation", "fronthaul", "case")
+_TEXT_COLUMNS = ("estimator", "constellation", "fronthaul", "case", "file")
 
 
 def write_results(path: str | os.PathLike[str], rows: Sequence[Row]) -> None:

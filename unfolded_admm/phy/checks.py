@@ -1,7 +1,8 @@
 """Turn users' arguments into tensors, and say what is wrong with an argument."""
 
+import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from statistics import mode
@@ -12,6 +13,12 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy.quantisers import midpoints
+
+_USUAL_KEYS = {
+    "epochs": "steps",
+    "max_epochs": "steps",
+    "iterations": "steps",
+}  # other tools' words
 
 
 def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
@@ -48,6 +55,22 @@ def check_decibels(name: str, value: Any) -> None:
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} is {value!r}. Use true or false.")
+
+
+def check_keys(keys: Iterable[str], known: Sequence[str], prefix: str = "") -> None:
+    for key in keys:
+        if key not in known:
+            raise ValueError(
+                f"Nothing reads the key {prefix}{key}. The nearest known one is "
+                f"{prefix}{nearest(key, known)}. Correct it, or leave it out."
+            )
+
+
+def nearest(key: str, known: Sequence[str]) -> str:
+    """By their letters, or by initials, as lr is to learning_rate."""
+    initials = "".join(word[:1] for word in key.split("_"))
+    meant = _USUAL_KEYS.get(key, initials if len(initials) > 1 else "")
+    return meant if meant in known else difflib.get_close_matches(key.lower(), known, 1, 0)[0]
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -229,3 +252,10 @@ def check_device(device: object) -> None:
             f"to takes a device, and got {device}. The precision is that of the samples: "
             "build the input from complex64 or complex128 ones."
         )
+
+
+def length(given: Any) -> int:
+    """The size of the first batch axis."""
+    if not given.batch_shape:
+        raise TypeError(f"This {type(given).__name__} has no batch axis, and so no len().")
+    return given.batch_shape[0]

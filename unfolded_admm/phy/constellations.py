@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_admm.phy import checks
+from unfolded_admm.phy import checks, ofdm
 
 NAMES = ("bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam", "256qam")
 _ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
@@ -28,6 +28,8 @@ class Constellation:
     real_levels: tuple[float, ...]  # the values that the real part takes, ascending
     imag_levels: tuple[float, ...]
     amplitude: float = 1.0  # by which a user's array was divided
+    # The array as it was given, where it needs a gradient.
+    trainable: Tensor | None = field(default=None, compare=False, repr=False)
 
     @property
     def each(self) -> tuple["Constellation", ...]:
@@ -73,7 +75,15 @@ class Constellation:
 
     def tensor(self, like: Tensor) -> Tensor:
         """The points, complex [2^bits], in the precision and on the device of `like`."""
+        if self.trainable is not None:
+            return self.trainable.to(like.dtype.to_complex()) / self.amplitude_like(like)
         return torch.tensor(self.points, dtype=like.dtype.to_complex(), device=like.device)
+
+    def amplitude_like(self, like: Tensor) -> Tensor:
+        """The `amplitude` as a real tensor, through which a gradient reaches the points."""
+        if self.trainable is not None:
+            return ofdm.power(self.trainable).mean().sqrt().to(like.dtype.to_real())
+        return torch.tensor(self.amplitude, dtype=like.dtype.to_real(), device=like.device)
 
     def standard_tensor(self, like: Tensor) -> Tensor:
         """As `tensor`, but a QAM's labels are those of TS 38.211, with I and Q bits in turn."""
@@ -127,8 +137,29 @@ def constellations_of(told: Told | tuple[Told, ...]) -> Constellation | PerUser:
     return _of_points("points", (points / amplitude).round(7), amplitude)
 
 
+def trainable_points(value: Any, like: Tensor) -> Tensor | None:
+    """All the arrays in a slot's `constellation`, one after another, if one needs a gradient."""
+    per_user = isinstance(value, list | tuple) and any(map(_is_constellation, value))
+    each = value if per_user else [value]
+    if not any(getattr(one, "requires_grad", False) for one in each):
+        return None
+    arrays = (checks.numeric("constellation", one) for one in each if not isinstance(one, str))
+    return torch.cat([array.flatten().to(like) for array in arrays])
+
+
+def with_trainable(told: Told | tuple[Told, ...], points: Tensor) -> Constellation | PerUser:
+    """As `constellations_of`, with what `trainable_points` gave."""
+    each = told if not isinstance(told, str) and _is_constellation(told[0]) else (told,)
+    arrays = iter(points.split([len(one) for one in each if isinstance(one, tuple)]))
+    found = [
+        replace(c, trainable=next(arrays)) if c.name == "points" else c
+        for c in (constellations_of(one).each[0] for one in each)
+    ]
+    return found[0] if len(found) == 1 else PerUser(tuple(found))
+
+
 def _is_constellation(value: Any) -> bool:
-    return isinstance(value, str | list | tuple) or np.ndim(value) > 0
+    return isinstance(value, str | list | tuple) or len(getattr(value, "shape", ())) > 0
 
 
 def _one_as_told(value: Any) -> Told:

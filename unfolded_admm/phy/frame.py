@@ -9,7 +9,13 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import checks, ofdm
-from unfolded_admm.phy.constellations import Told, constellations_of
+from unfolded_admm.phy.constellations import (
+    Constellation,
+    PerUser,
+    Told,
+    constellations_of,
+    with_trainable,
+)
 from unfolded_admm.phy.pilot_error import PilotError
 
 SUREST = 50.0  # a prior LLR; larger ones would swallow the samples' word in float32
@@ -32,6 +38,13 @@ class Frame:
     starts: Tensor  # int [S]
     delays: tuple[float, float]
     dft_spread: tuple[bool, ...] = ()  # a flag for each user; empty stands for none
+    points: Tensor | None = None  # those of `constellation`, where they need a gradient
+
+    @property
+    def constellations(self) -> Constellation | PerUser:
+        if self.points is None:
+            return constellations_of(self.constellation)
+        return with_trainable(self.constellation, self.points)
 
     @property
     def allocation(self) -> Tensor:
@@ -41,8 +54,8 @@ class Frame:
     @property
     def amplitudes(self) -> Tensor:
         """Of each user's data in the pilots' units, float64 [1 or K]."""
-        each = [c.amplitude for c in constellations_of(self.constellation).each]
-        return torch.tensor(each, dtype=torch.float64, device=self.data.device)
+        like = self.data.new_zeros((), dtype=torch.float64)
+        return torch.stack([c.amplitude_like(like) for c in self.constellations.each])
 
     @property
     def used(self) -> Tensor:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
@@ -94,6 +96,12 @@ class Observation(Link):
         vars(self).update({name: value, "_checked": None})
         if name == "adc_thresholds":
             vars(self)["_own_thresholds"] = True
+
+    def __len__(self) -> int:
+        return checks.length(self)
+
+    def __bool__(self) -> bool:
+        return True
 
     def map(self, function: Callable[[Tensor, int], Tensor]) -> Self:
         self._refresh()
@@ -190,7 +198,7 @@ class Evidence(NamedTuple):
     variance: Tensor  # [...], of the error per complex value, thermal noise included
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """An estimator's output, in the units of the samples.
 
@@ -206,3 +214,23 @@ class Estimate:
     symbols: Tensor | None = None
     evidence: Evidence | None = None
     distortion: Tensor | None = None
+
+    def plot(self, given: Any = None) -> Any:
+        """A Matplotlib figure of each user's soft symbols, for the first slot of a batch.
+
+        With the slot or observation that was `given`, it shows the channel too, and on a slot the
+        channel's change and the interference. A notebook displays it; `savefig` writes it.
+        """
+        return import_module("unfolded_admm.plotting.picture").of_estimate(self, given)
+
+    def __repr__(self) -> str:
+        present = {k: v for k, v in vars(self).items() if v is not None}
+        main = [
+            f"{k} {list(present.pop(k).shape)}"
+            for k in ("signal", "symbols", "llr")
+            if k in present
+        ]
+        others = textwrap.fill(
+            ", ".join(present), 88, initial_indent="  also ", subsequent_indent="  "
+        )
+        return f"{type(self).__name__}: {', '.join(main)}\n{others}".rstrip()

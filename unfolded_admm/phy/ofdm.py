@@ -62,6 +62,13 @@ def power(values: Tensor) -> Tensor:
     return (values * values.conj()).real
 
 
+def amplitude(power: Tensor) -> Tensor:
+    """√power. As with a norm, the gradient at 0 is 0, where that of the root is infinite."""
+    if not power.requires_grad:
+        return power.sqrt()
+    return power.where(power > 0, 1.0).sqrt() * (power > 0)
+
+
 def energy(values: Tensor) -> Tensor:
     """Σ |values|² along the last axis."""
     return torch.linalg.vector_norm(torch.view_as_real(values), dim=(-2, -1)).square()

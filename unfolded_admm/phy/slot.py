@@ -5,14 +5,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_admm.phy import checks, frame, ofdm
-from unfolded_admm.phy.constellations import as_told
+from unfolded_admm.phy.constellations import as_told, trainable_points
 from unfolded_admm.phy.frame import Frame
 from unfolded_admm.phy.observation import Estimate, Evidence, Values
 from unfolded_admm.phy.quantisers import midpoints
@@ -40,6 +40,7 @@ class Slot:
         adc_levels: [Q], [..., N, Q] or [..., 1, Q], ascending, in the units of `samples`.
         constellation: "bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam", "256qam", "gaussian", an
             array of points in the pilots' units, or a list with one of these for each user.
+            Points that need a gradient get one, as pilots do.
         prefix: the cyclic prefix, in samples.
         starts: int [S], each window's first sample; (M + prefix) * arange(S) by default.
         delays: the first and last delay of the channel, in samples; (0, prefix) by default.
@@ -129,6 +130,7 @@ class Slot:
             starts=frame.checked_starts(starts, mask, prefix),
             delays=frame.checked_delays(delays, prefix, sizes["M"]),
             dft_spread=frame.checked_spreading(dft_spread, sizes["K"]),
+            points=trainable_points(constellation, y),
         )
         levels = fitted("adc_levels", adc_levels, "nQ")
         thresholds = fitted("adc_thresholds", adc_thresholds, "nQ")
@@ -162,6 +164,12 @@ class Slot:
     @property
     def batch_shape(self) -> torch.Size:
         return self.samples.shape[:-3]
+
+    def __len__(self) -> int:
+        return checks.length(self)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes."""
@@ -231,7 +239,15 @@ class Slot:
                 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+class Prediction(NamedTuple):
+    """Each sample at the radio's input, as the other samples predict it. It has no gradient."""
+
+    mean: Tensor  # in time, complex [..., S, M, N]
+    variance: Tensor  # [..., S, 1, N], with the noise
+    parts: Any  # those of the model, whose likelihood gives the codes' probability under it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class SlotEstimate(Estimate):
     """An estimator's output for a slot, in the units of the samples.
 
@@ -261,6 +277,7 @@ class SlotEstimate(Estimate):
         response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
         window_drift: [..., S], the samples by which each window has moved late through the clock
             offset, as far as the short form does not hold that. Only a long burst has it.
+        prediction: what `losses.samples` scores. Only `unfolded` and `ep` have it.
     """
 
     llr: Tensor
@@ -276,6 +293,7 @@ class SlotEstimate(Estimate):
     clock_offset_ppm: Tensor | None = None
     window_drift: Tensor | None = None
     misfit: Tensor | None = None
+    prediction: Prediction | None = None
 
     @property
     def response_by_symbol(self) -> Tensor:
@@ -295,7 +313,9 @@ class SlotEstimate(Estimate):
         select = _selector(self.frequency_offset.shape, index, self.signal.device)
         fields = {k: select(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
         evidence = self.evidence and Evidence(*map(select, self.evidence))
-        return replace(self, **fields, evidence=evidence)
+        if (p := self.prediction) is not None:
+            p = p._replace(mean=select(p.mean), variance=select(p.variance))
+        return replace(self, **fields, evidence=evidence, prediction=p)
 
 
 def _selector(batch: torch.Size, index: Any, device: torch.device) -> Callable[[Tensor], Tensor]:

@@ -58,6 +58,13 @@ class SlotDrops:
         """The clean signal and interference on the data bins, complex [B, L, bins, N]."""
         return self.on_data(self.spectrum)
 
+    @property
+    def sent_bits(self) -> Tensor:
+        """The `bits` shaped like an estimate's LLRs: bool [B, L, S, M, K, bits]."""
+        grid = self.bits.new_zeros(*self.spectrum.shape[:4], *self.bits.shape[-2:])
+        grid[:, :, self.data] = self.bits
+        return grid
+
     def on_data(self, grid: Tensor) -> Tensor:
         """[B, L, S, M, ...] to [B, L, data bins of all symbols, ...]."""
         return grid[:, :, self.data]

@@ -8,7 +8,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, versioned
-from unfolded_admm.training.migration import ADDED_TO_RECIPE
+from unfolded_admm.training.migration import as_begun
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -28,10 +28,7 @@ class RunFiles(Callback):
         self._written_step: int | None = None
 
     def earlier_run(self, recipe: dict[str, Any]) -> tuple[dict[str, Any] | None, dict[str, Any]]:
-        """The checkpoint that lies here, if any, and the recipe to go on with.
-
-        One of another recipe is never overwritten.
-        """
+        """The checkpoint that lies here, if any, and the recipe to go on with."""
         if not self.checkpoint.exists():
             if self.model.exists():
                 raise ValueError(
@@ -43,18 +40,16 @@ class RunFiles(Callback):
         if not isinstance(checkpoint, dict):
             raise foreign(self.checkpoint)
         ours = versioned(checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_FORMAT, self.checkpoint)
-        if ours["version"] == 1:
-            ours["recipe"] = ours.get("recipe", {}) | ADDED_TO_RECIPE
-        if ours.get("recipe", {}).get("slots") is None:  # begun by version 1, so it ends without
-            recipe = recipe | {"slots": None}
-        elif "depth" not in ours["recipe"]["slots"] and (recipe["slots"] or {}).get("depth"):
-            recipe = recipe | {"slots": ours["recipe"]["slots"]}  # begun with other default slots
-        if change := _first_change(ours.get("recipe", {}), recipe):
+        return checkpoint, as_begun(ours.setdefault("recipe", {}), ours["version"], recipe)
+
+    def check_recipe(self, checkpoint: dict[str, Any] | None, recipe: dict[str, Any]) -> None:
+        """A run of another recipe is never overwritten."""
+        if checkpoint and (change := _first_change(checkpoint[CHECKPOINT_KEY]["recipe"], recipe)):
+            change = "other files" if change.startswith("data.path") else change
             raise ValueError(
                 f"{self.directory} holds a training with {change}. Repeat its settings to resume "
                 "it, or choose another output_dir; init=PATH starts from its model."
             )
-        return checkpoint, recipe
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
         step, settings = trainer.global_step, module.settings

@@ -29,8 +29,6 @@ def _task(config: DictConfig) -> None:
         raise ValueError(
             f"init brings its own architecture, so {changes[0]} cannot apply. Drop one."
         )
-    if "study" in config:
-        raise ValueError("This experiment is an evaluation. Give it to evaluate.py.")
     try:
         model = train(config, directory)
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into the second
@@ -45,6 +43,9 @@ def _task(config: DictConfig) -> None:
         setting = [text for text in overrides if _FIXED_SETTING.match(text)]
         on_slots = config.get("channel_estimator") or config.get("link")
         setting = ["experiment=slots"] if on_slots else setting
+        if config.get("data"):
+            flags = [text for text in overrides if re.match(r"\+*data\.", text)]
+            setting = ["data=files", *flags, "split=validation"]
         modules = [*config.get("imports", []), config.model._target_.rpartition(".")[0]]
         if own := [name for name in dict.fromkeys(modules) if not name.startswith("unfolded_admm")]:
             setting.append(f"imports=[{','.join(own)}]")

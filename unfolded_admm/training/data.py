@@ -1,4 +1,4 @@
-"""Fresh drops for every training step, and fixed ones for validation."""
+"""Batches for each training step and for validation, and the simulator as their source."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from unfolded_admm.captures.collection import Item
 from unfolded_admm.estimators.lmmse import BussgangLMMSE
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
@@ -21,38 +22,99 @@ _PAPER_CHANNEL = {"_target_": "unfolded_admm.simulation.channels.SalehValenzuela
 
 
 class Batch(NamedTuple):
-    """B drops of one scenario and one ADC resolution."""
+    """B drops of one scenario and one ADC resolution, or B items of one shape from files."""
 
     part: str  # of the mix
     observation: Observation | Slot  # batch axes [B, L, S], or [B, L] for slots
-    signal: Tensor  # complex [B, L, S, D, N], the truth; a slot's data bins are all on the axis D
+    truths: dict[str, Tensor]  # the arguments of the loss
     weight: Tensor  # [B], importance weights
-    lmmse_error: Tensor  # [B, L], as `mean_error` gives it
+    signal: Tensor | None = None  # complex [B, L, S, D, N]; a slot's data bins are all on axis D
+    lmmse_error: Tensor | None = None  # [B, L], as `mean_error` gives it
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        part: str,
+        given: Observation | Slot,
+        truths: dict[str, Tensor],
+        weight: Tensor,
+        linear: BussgangLMMSE,
+    ) -> "Batch":
+        if "clean_signal" not in truths:
+            return cls(part, given, truths, weight)
+        signal = on_data(truths["clean_signal"], given).to(given.samples)
+        error = mean_error(on_data(linear(given).signal, given), signal, given)
+        return cls(part, given, truths, weight, signal, error)
+
+    @classmethod
+    def of_files(cls, items: Item, linear: BussgangLMMSE) -> "Batch":
+        """From collated items, which get the batch axes of simulated drops."""
+        given, truths = items
+        axes: Any = (slice(None), *[None] * (1 if isinstance(given, Slot) else 2))
+        truths = {name: truth[axes] for name, truth in truths.items()}
+        return cls.of("files", given[axes], truths, torch.ones(len(given)), linear)
 
     def to(self, device: torch.device) -> "Batch":
-        tensors = (field.to(device) for field in (self.signal, self.weight, self.lmmse_error))
-        return Batch(self.part, self.observation.to(device), *tensors)
+        tensors: dict[str, Any] = {
+            k: v.to(device) for k, v in self._asdict().items() if isinstance(v, Tensor)
+        }
+        truths = {name: truth.to(device) for name, truth in self.truths.items()}
+        return self._replace(observation=self.observation.to(device), truths=truths, **tensors)
 
 
 def on_data(signal: Tensor, observation: Observation | Slot) -> Tensor:
     """An estimate's signal, or its trace, with the axes of `Batch.signal`."""
     if isinstance(observation, Slot):
-        return signal[..., observation.frame.data, :].unsqueeze(-3)
+        return signal[..., observation.frame.allocation.any(-1), :].unsqueeze(-3)
     return signal
 
 
-class UplinkData(LightningDataModule):
-    """A step's drops depend on the seed, the rank and the step alone, so there is no state."""
+class StepData(LightningDataModule):
+    """A step's data depend on the seed, the rank and the step alone, so there is no state."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.linear = BussgangLMMSE()  # the yardstick of the loss nmse
+
+    def step(self, rank: int, step: int) -> list[Batch]:
+        """The sub-batches of one training step."""
+        raise NotImplementedError
+
+    def validation_batches(self) -> Iterator[Batch]:
+        """The same on every rank, and at every call."""
+        raise NotImplementedError
+
+    def train_dataloader(self) -> "_Loader":
+        def remaining_steps() -> Iterator[list[Batch]]:
+            assert self.trainer is not None
+            for step in range(self.trainer.global_step, self.settings.steps):
+                yield self.step(self.trainer.global_rank, step)
+
+        return _Loader(remaining_steps)
+
+    def val_dataloader(self) -> "_Loader":
+        return _Loader(self.validation_batches)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return batch.to(device) if isinstance(batch, Batch) else [sub.to(device) for sub in batch]
+
+
+class UplinkData(StepData):
+    """Fresh drops for every step, and fixed ones for validation."""
+
+    TRUTHS = ("clean_signal", "sent_bits")
 
     def __init__(self, mix: Mix, settings: Settings, slots: SlotSettings | None = None) -> None:
-        super().__init__()
-        self.mix, self.settings, self.slots = mix, settings, slots
-        self.linear = BussgangLMMSE()  # the loss's yardstick
+        super().__init__(settings)
+        self.mix, self.slots = mix, slots
         if slots is not None:
             self.slot_mix = Mix({}, _PAPER_CHANNEL, slots.mix, slots.importance, SlotScenario)
 
     def step(self, rank: int, step: int) -> list[Batch]:
-        """The sub-batches of one training step."""
         stream = Stream.of("train", self.settings.seed, rank, step)
         total, count = self.settings.batch, self.settings.sub_batches
         draws = [(self.mix, len(range(first, total, count))) for first in range(min(count, total))]
@@ -65,7 +127,7 @@ class UplinkData(LightningDataModule):
 
     @cached_property
     def validation(self) -> list[Batch]:
-        """Each part of the mixes by its share, and at least once. The same on every rank."""
+        """Each part of the mixes by its share, and at least once."""
         sources: list[tuple[Mix, Settings | SlotSettings]] = [(self.mix, self.settings)]
         if self.slots is not None:
             sources = [*sources * (not self.slots.only), (self.slot_mix, self.slots)]
@@ -82,34 +144,20 @@ class UplinkData(LightningDataModule):
             for index in range(max(1, round(mix.shares[part] * sizes.validation_batches)))
         ]
 
-    def train_dataloader(self) -> "_Loader":
-        def remaining_steps() -> Iterator[list[Batch]]:
-            assert self.trainer is not None
-            for step in range(self.trainer.global_step, self.settings.steps):
-                yield self.step(self.trainer.global_rank, step)
-
-        return _Loader(remaining_steps)
-
-    def val_dataloader(self) -> "_Loader":
-        return _Loader(lambda: iter(self.validation))
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch.to(device) if isinstance(batch, Batch) else [sub.to(device) for sub in batch]
+    def validation_batches(self) -> Iterator[Batch]:
+        return iter(self.validation)
 
 
 @torch.no_grad()
-def _draw(
-    mix: Mix, part: str, paper_drops: int, stream: Stream, linear_peer: BussgangLMMSE
-) -> Batch:
+def _draw(mix: Mix, part: str, paper_drops: int, stream: Stream, linear: BussgangLMMSE) -> Batch:
     simulator = mix.simulator(part, stream.rng)
-    draw = simulator.draw_slots if mix.kind is SlotScenario else simulator.draw
-    drops = draw(drops_for(simulator.scenario, paper_drops), stream)
-    observation = drops.observe()
-    signal = drops.signal[:, :, None] if isinstance(observation, Slot) else drops.signal
-    linear = on_data(linear_peer(observation).signal, observation)
-    return Batch(part, observation, signal, drops.weight, mean_error(linear, signal, observation))
+    count = drops_for(simulator.scenario, paper_drops)
+    if mix.kind is SlotScenario:
+        slots = simulator.draw_slots(count, stream)
+        truths = {"clean_signal": slots.spectrum, "sent_bits": slots.sent_bits}
+        return Batch.of(part, slots.observe(), truths, slots.weight, linear)
+    drops = simulator.draw(count, stream)
+    return Batch.of(part, drops.observe(), {"clean_signal": drops.signal}, drops.weight, linear)
 
 
 class _Loader:

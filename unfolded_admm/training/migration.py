@@ -4,10 +4,46 @@ from typing import Any
 
 from torch import nn
 
+from unfolded_admm.configuration import defaults
 from unfolded_admm.estimators.legacy import version1
 
 # Config keys that version 1 lacked, with the values that train as it did.
 ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5, "guard": None}
+ADDED_TO_RECIPE_2: dict[str, Any] = {"data": {}, "loss": "nmse"}  # and those that came later
+# The defaults of the releases that had no key `loss`.
+FORMER_DEFAULTS = {
+    "steps": 400,
+    "batch": 16,
+    "lr": 0.008,
+    "earlier_layers_weight": 0.1,
+    "validate_every": 100,
+    "slots": {"every": 2},
+}
+
+
+def as_begun(stored: dict[str, Any], version: int, recipe: dict[str, Any]) -> dict[str, Any]:
+    """The recipe to go on with. Where a default has changed since, the run keeps its own value.
+
+    The `stored` one gets the keys that it lacks.
+    """
+    if "loss" not in stored:
+        stored |= ADDED_TO_RECIPE_2 | (ADDED_TO_RECIPE if version == 1 else {})
+        recipe = _with_former(FORMER_DEFAULTS, stored, recipe, defaults("train"))
+    if stored.get("slots") is None:  # begun by version 1, so it ends without
+        return recipe | {"slots": None}
+    if "depth" not in stored["slots"] and (recipe["slots"] or {}).get("depth"):
+        return recipe | {"slots": stored["slots"]}  # begun with other default slots
+    return recipe
+
+
+def _with_former(former: Any, stored: Any, asked: Any, today: Any) -> Any:
+    """`asked`, but where that is today's default and the run began with the former one."""
+    if not isinstance(former, dict):
+        return former if (stored, asked) == (former, today) else asked
+    if not (isinstance(stored, dict) and isinstance(asked, dict)):
+        return asked
+    keys = former.keys() & asked.keys()
+    return asked | {k: _with_former(former[k], stored.get(k), asked[k], today[k]) for k in keys}
 
 
 def keep_stored_loss(estimator: nn.Module, baseline: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_admm.configuration import instantiate
-from unfolded_admm.phy.checks import check_count, check_number
+from unfolded_admm.phy.checks import check_count, check_keys, check_number
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.uplink import Simulator
@@ -83,8 +83,7 @@ def _cost(s: Scenario) -> float:
 def _scenario(kind: type[Scenario], fields: Fields) -> Scenario:
     """`data_fraction` is D / M, and `pilot_fraction` the pilots' share of the other bins."""
     keys = [*(field.name for field in dataclasses.fields(kind)), "data_fraction", "pilot_fraction"]
-    if unknown := [key for key in fields if key not in keys]:
-        raise ValueError(f"scenario.{unknown[0]} is unknown. Choose from {', '.join(keys)}.")
+    check_keys(fields, keys, "scenario.")
     bins = fields.get("dft_size", Scenario.dft_size)
     check_count("scenario.dft_size", bins)
     if "data_fraction" in fields:

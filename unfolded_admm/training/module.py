@@ -1,6 +1,7 @@
 """The LightningModule: one step, the optimiser, validation, and what a checkpoint keeps."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,10 +15,11 @@ from unfolded_admm.metrics import nmse_db
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
 from unfolded_admm.training.data import Batch, on_data
-from unfolded_admm.training.loss import layered_loss, mean_error
+from unfolded_admm.training.gradients import mean_loss
+from unfolded_admm.training.loss import Loss, layered_loss, mean_error, over_layers
 from unfolded_admm.training.migration import migrate_optimizer
 from unfolded_admm.training.settings import Settings, SlotSettings
-from unfolded_admm.training.validation import SHALLOW, Scores, summarise
+from unfolded_admm.training.validation import SHALLOW, Row, Scores, curves_of, kind_of, summarise
 
 
 class EstimatorTraining(LightningModule):
@@ -28,10 +30,11 @@ class EstimatorTraining(LightningModule):
         estimator: Any,
         settings: Settings,
         recipe: dict[str, Any],
-        slots: SlotSettings | None = None,
+        slots: SlotSettings | None,
+        loss: Loss,
     ) -> None:
         super().__init__()
-        self.estimator = estimator
+        self.estimator, self.loss = estimator, loss
         self.settings, self.recipe, self.slots = settings, recipe, slots
         self.classical = ClassicalADMM()
         self.classical.compiled = estimator.compiled
@@ -39,17 +42,24 @@ class EstimatorTraining(LightningModule):
         self.scores: dict[str, Scores] = {}  # of the latest validation
         self.best: dict[str, Any] | None = None  # step, scores and model at the lowest loss
         self.first: dict[str, Scores] | None = None  # the scores before any step
-        self._rows: list[tuple[str, Scores]] = []
+        self.first_curves: dict[str, Any] | None = None  # and its score and values by layer
+        self._rows: list[Row] = []
         self._classical_db: dict[int, float] = {}
 
     def training_step(self, sub_batches: list[Batch], index: int) -> Tensor:
-        losses = []
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
-            trace = on_data(self._trace(batch), batch.observation)
-            errors = mean_error(trace, batch.signal, batch.observation)
-            losses.append(self._loss(errors, batch))
-        loss = torch.stack(losses).mean()
+        losses = [partial(self._training_loss, batch) for batch in sub_batches]
+        ours = self.estimator.runs_only_our_code() and self.loss.is_ours
+        if len(losses) > 1 and ours and self.device.type == "cpu":
+            loss = mean_loss(losses, [w for w in self.estimator.parameters() if w.requires_grad])
+        else:
+            loss = torch.stack([loss_of() for loss_of in losses]).mean()
+        if not loss.requires_grad:
+            raise ValueError(
+                f"The loss {self.loss.name} reaches none of the model's weights. Compute it from "
+                "the estimate with PyTorch's functions, without detach or NumPy."
+            )
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every weight
             loss = loss + 0 * sum(weight.sum() for weight in self.estimator.parameters())
         return loss
@@ -88,34 +98,27 @@ class EstimatorTraining(LightningModule):
         self._rows = []
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        if hasattr(self.estimator, "trace"):
-            trace = self.estimator.trace(batch.observation)
-        else:
-            trace = self.estimator(batch.observation).signal[None]
-        trace = on_data(trace, batch.observation)
-        if index not in self._classical_db:
-            classical = on_data(self.classical(batch.observation).signal, batch.observation)
-            self._classical_db[index] = nmse_db(classical, batch.signal, batch.weight)
-        errors = mean_error(trace, batch.signal, batch.observation)
-        worst = (errors[-1] / batch.lmmse_error).nan_to_num(math.inf, math.inf).max()
-        scores = {
-            "loss": self._loss(errors, batch).item(),
-            "nmse_db": nmse_db(trace[-1], batch.signal, batch.weight),
-            "shallow_nmse_db": nmse_db(trace[:SHALLOW][-1], batch.signal, batch.weight),
-            "classical_nmse_db": self._classical_db[index],
-            "worst_drop_over_lmmse_db": 10 * worst.log10().item(),
-        }
-        self._rows.append((batch.part, scores))
+        scores: Scores = {}
+        by_depth: list[float] = []
+        if batch.signal is not None:
+            scores, by_depth = self._nmse_scores(batch, index)
+        if not self.loss.is_nmse:
+            by_depth = self._by_layer(batch, None).tolist()
+            scores["loss"] = over_layers(torch.tensor(by_depth), self._earlier_weight(batch)).item()
+        self._rows.append(Row(batch.part, kind_of(batch.observation), scores, by_depth))
 
     def on_validation_epoch_end(self) -> None:
-        self.scores = summarise(self._rows)
+        self.scores = summarise([(row.part, row.scores) for row in self._rows])
         if self.trainer.state.fn != "fit":
             return
-        self.first = self.first if self.global_step else self.scores
+        values = {k: v.cpu() for k, v in self.estimator.layer_values().items()}
+        curves = {"by_depth": curves_of(self._rows), "layer_values": values}
+        if not self.global_step:
+            self.first, self.first_curves = self.scores, curves
         loss = self.scores["validation"]["loss"]
         model = self._record()
         if loss < (math.inf if self.best is None else self.best["scores"]["validation"]["loss"]):
-            self.best = {"step": self.global_step, "scores": self.scores, "model": model}
+            self.best = {"step": self.global_step, "scores": self.scores, "model": model, **curves}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = {
@@ -124,32 +127,76 @@ class EstimatorTraining(LightningModule):
             "recipe": self.recipe,
             "best": self.best,
             "first": self.first,
+            "first_curves": self.first_curves,
             "skipped_steps": self.skipped_steps,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint[CHECKPOINT_KEY]
         self.best, self.skipped_steps = ours["best"], ours["skipped_steps"]
-        self.first = ours.get("first")
+        self.first, self.first_curves = ours.get("first"), ours.get("first_curves")
         checkpoint.get("callbacks", {}).pop("Timer", None)  # max_time counts from this start
         if ours["version"] == 1:
             migrate_optimizer(checkpoint, self.estimator)
 
-    def _trace(self, batch: Batch) -> Tensor:
+    def _training_loss(self, batch: Batch) -> Tensor:
+        depth = self._depth(batch)
+        if not self.loss.is_nmse:
+            return over_layers(self._by_layer(batch, depth), self._earlier_weight(batch))
+        trace = self.estimator.trace(batch.observation, *filter(None, [depth]))
+        return self._nmse_loss(on_data(trace, batch.observation), batch)[0]
+
+    def _depth(self, batch: Batch) -> int | None:
         """Most slots pass only the first layers, where training gains most, which saves time."""
         slots = self.slots if isinstance(batch.observation, Slot) else None
         if type(self.estimator).trace is not Unrolled.trace:  # a subclass's may take no depth
             slots = None
         if slots and slots.depth and self.global_step // slots.every % slots.full_depth_every:
-            return self.estimator.trace(batch.observation, slots.depth)
-        return self.estimator.trace(batch.observation)
+            return min(slots.depth, self.estimator.layers)
+        return None
 
-    def _loss(self, errors: Tensor, batch: Batch) -> Tensor:
-        weight = self.settings.earlier_layers_weight
+    def _by_layer(self, batch: Batch, depth: int | None) -> Tensor:
+        given = batch.observation
+        if self.loss.is_samples or not isinstance(self.estimator, Unrolled):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not self.loss.is_samples):
+                estimates = iter([self.estimator(given)])
+        else:
+            estimates = self.estimator.estimates(given, depth)
+        return torch.stack([self.loss(estimate, given, batch.truths) for estimate in estimates])
+
+    def _nmse_loss(self, trace: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """And each drop's error after the last layer, over that of LMMSE."""
+        assert batch.signal is not None
+        assert batch.lmmse_error is not None
+        errors = mean_error(trace, batch.signal, batch.observation)
+        weights = self._earlier_weight(batch), self.settings.per_drop_weight
+        return layered_loss(errors, batch.lmmse_error, *weights), errors[-1] / batch.lmmse_error
+
+    def _nmse_scores(self, batch: Batch, index: int) -> tuple[Scores, list[float]]:
+        given, signal = batch.observation, batch.signal
+        assert signal is not None
+        traces = hasattr(self.estimator, "trace")
+        trace = self.estimator.trace(given) if traces else self.estimator(given).signal[None]
+        trace = on_data(trace, given)
+        if index not in self._classical_db:
+            classical = on_data(self.classical(given).signal, given)
+            self._classical_db[index] = nmse_db(classical, signal, batch.weight)
+        loss, excess = self._nmse_loss(trace, batch)
+        by_depth = [nmse_db(estimate, signal, batch.weight) for estimate in trace]
+        worst = excess.nan_to_num(math.inf, math.inf).max()
+        return {
+            "loss": loss.item(),
+            "nmse_db": by_depth[-1],
+            "shallow_nmse_db": by_depth[:SHALLOW][-1],
+            "classical_nmse_db": self._classical_db[index],
+            "worst_drop_over_lmmse_db": 10 * worst.log10().item(),
+        }, by_depth
+
+    def _earlier_weight(self, batch: Batch) -> float:
         of_slots = self.slots.earlier_layers_weight if self.slots else None
         if isinstance(batch.observation, Slot) and of_slots is not None:
-            weight = of_slots
-        return layered_loss(errors, batch.lmmse_error, weight, self.settings.per_drop_weight)
+            return of_slots
+        return self.settings.earlier_layers_weight
 
     def _widen(self, seen: dict[str, Any] | None) -> None:
         self.estimator.trained_on = union(self.estimator.trained_on, seen)

@@ -9,6 +9,8 @@ from unfolded_admm.training.validation import SHALLOW, Scores
 
 
 def describe(scores: Scores) -> str:
+    if "nmse_db" not in scores:
+        return f"loss {scores['loss']:.4f}"
     shallow = scores.get("shallow_nmse_db", scores["nmse_db"])
     return (
         f"NMSE {scores['nmse_db']:.2f} dB (classical {scores['classical_nmse_db']:.2f} dB), "
@@ -50,13 +52,11 @@ class Progress(Callback):
         if not trainer.is_global_zero:
             return
         for group, scores in module.scores.items():
-            _log(trainer, {f"{group}/{key}": value for key, value in scores.items()})
+            shown = [key for key in scores if group == "validation" or key == "loss"]
+            _log(trainer, {f"{group}/{key}": scores[key] for key in shown})
             step = f"step {trainer.global_step}, " if trainer.state.fn == "fit" else ""
-            tqdm.write(f"{step}{group}: {describe(scores)}")
-        if trainer.state.fn == "fit":
-            for name, values in module.estimator.layer_values().items():
-                by_layer = enumerate(values.tolist(), start=1)
-                _log(trainer, {f"layers_{name}/{layer:02d}": value for layer, value in by_layer})
+            if group == "validation" or not step:
+                tqdm.write(f"{step}{group}: {describe(scores)}")
         for logger in trainer.loggers:
             logger.experiment.flush()  # type: ignore[attr-defined]
 

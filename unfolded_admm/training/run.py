@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,26 +13,28 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
+from matplotlib.image import imread
 from omegaconf import DictConfig, OmegaConf
-from torch import nn
+from torch import Tensor, nn
 
+from unfolded_admm.captures.collection import Collection
 from unfolded_admm.command_line import path_override
-from unfolded_admm.configuration import instantiate, plain
 from unfolded_admm.estimators import ModelMismatchWarning
-from unfolded_admm.estimators.inputs.problem import Parts
-from unfolded_admm.phy.checks import check_flag
+from unfolded_admm.phy.checks import check_keys
+from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.storage.atomic import atomic_path
-from unfolded_admm.storage.loading import load
-from unfolded_admm.storage.models import to_record
+from unfolded_admm.training import report
 from unfolded_admm.training.checkpoints import RunFiles
-from unfolded_admm.training.data import UplinkData
-from unfolded_admm.training.migration import ADDED_TO_RECIPE, keep_stored_loss
+from unfolded_admm.training.data import StepData, UplinkData
+from unfolded_admm.training.files import FileData
+from unfolded_admm.training.loss import Loss
+from unfolded_admm.training.migration import FORMER_DEFAULTS, keep_stored_loss
 from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
 from unfolded_admm.training.settings import Settings, SlotSettings
+from unfolded_admm.training.start import checked_values, digest_of, estimator_for
 from unfolded_admm.training.trainer import trainer_for
-from unfolded_admm.training.validation import SHALLOW
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
 _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
@@ -40,32 +42,48 @@ _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports"
 say = rank_zero_only(lambda text: print(text, flush=True))
 
 
-def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = ()) -> Path | None:
-    """Train, or resume what lies in `directory`. Returns the best model's file, if one learns."""
-    values = ADDED_TO_RECIPE | plain(config)  # a config of version 1 lacks these
-    settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
-    mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
+def train(
+    config: DictConfig,
+    directory: Path,
+    callbacks: Sequence[Callback] = (),
+    start: nn.Module | None = None,
+    own_loss: Callable[..., Tensor] | None = None,
+) -> Path | None:
+    """Train, or resume what lies in `directory`. Returns the best model's file, if one learns.
+
+    `start` and `own_loss` stand for the keys `init` and `loss`, which can only hold text.
+    """
+    values = checked_values(config)
+    loss, collection = Loss(own_loss or values["loss"]), None
+    recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
+    recipe |= {"loss": loss.name} | ({} if start is None else {"init": digest_of(start)})
+    if values["data"]:
+        collection = Collection(**values["data"], truths=loss.truths)
+        recipe["data"] = values["data"] | {"path": collection.digest(), "frame": None}
     files = RunFiles(directory)
     with _quiet_lightning(), _no_denormals():
+        earlier, recipe = files.earlier_run(recipe)
+        values |= {key: recipe[key] for key in FORMER_DEFAULTS}
+        settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
         trainer = trainer_for(
             values["trainer"], settings, [Progress(), files, *callbacks], directory
         )
-        recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
         recipe["processes"] = trainer.world_size
-        earlier, recipe = files.earlier_run(recipe)
-        estimator = _estimator(config, files.checkpoint if earlier else None)
-        data = UplinkData(mix, settings, _slot_settings(recipe["slots"], estimator))
+        files.check_recipe(earlier, recipe)
+        estimator = estimator_for(values, loss, files.checkpoint if earlier else None, start)
+        data: StepData
+        if collection is None:
+            slots = _slot_settings(recipe, estimator, loss)
+            mix = Mix(values["scenario"], values["channel"], values["mix"], values["importance"])
+            data = UplinkData(mix, settings, slots)
+        else:
+            slots, data = None, FileData(collection, settings, loss)
+            say(data.summary())
         keep_stored_loss(estimator, data.linear)
-        for key in ("channel_estimator", "link"):
-            if config.get(key) is not None and data.slots is None:
-                raise ValueError(
-                    f"{key} is set, but this training draws no slots, so it would not be "
-                    "used. Leave out slots=none, and train model=unfolded."
-                )
-        module = EstimatorTraining(estimator, settings, recipe, data.slots)
+        module = EstimatorTraining(estimator, settings, recipe, slots, loss)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:
-            _ = data.validation  # a channel that does not fit the scenario fails here
+            next(data.validation_batches())  # a channel that does not fit the scenario fails here
         # What a killed run logged after its last checkpoint is about to be logged again.
         _wait_for_a_later_name(directory / "tensorboard")
         trainer.logger = TensorBoardLogger(
@@ -85,6 +103,7 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         else:
             say(f"The training in {directory} has already finished.")
             module.on_load_checkpoint(earlier)
+            trainer.logger = None
     if done < settings.steps and trainer.global_step < settings.steps:
         limits = [
             f"trainer.{k}={v}"
@@ -98,46 +117,29 @@ def train(config: DictConfig, directory: Path, callbacks: Sequence[Callback] = (
         )
         if not files.model.exists():
             return None
-    _conclude(module)
+    _conclude(module, directory, trainer.logger)
     return files.model
 
 
-def _estimator(config: DictConfig, checkpoint: Path | None) -> nn.Module:
-    check_flag("compiled", config.compiled)
-    estimator: Any
-    if checkpoint is not None:
-        estimator = load(checkpoint)
-    elif config.init is not None:
-        estimator = load(str(config.init))
-        if not list(estimator.parameters()):
-            raise ValueError(
-                f"init {config.init!r} has no weights to start from. "
-                "Use unfolded, or the path of a trained model or a checkpoint."
-            )
-    else:
-        estimator = instantiate(config.model)
-    if (channel := config.get("channel_estimator")) is not None:
-        estimator.use_channel(channel)
-    for role in Parts._fields:
-        if (spec := config.get(role)) is not None:
-            spec = OmegaConf.to_container(spec, resolve=True) if OmegaConf.is_config(spec) else spec
-            estimator.use_parts(**{role: spec})
-    if (guard := config.get("guard")) is not None:
-        if not hasattr(estimator, "guard"):
-            raise ValueError(f"{type(estimator).__name__} has no guard. Leave guard at null.")
-        estimator.guard = guard
-    if list(estimator.parameters()):
-        to_record(estimator)  # a model that cannot be saved should fail before it is trained
-    estimator.compiled = config.compiled
-    return estimator.float().train().requires_grad_(True)
-
-
-def _slot_settings(values: Any, estimator: nn.Module) -> SlotSettings | None:
+def _slot_settings(recipe: dict[str, Any], estimator: nn.Module, loss: Loss) -> SlotSettings | None:
     """Only the default model and its subclasses have values for slots."""
-    if not values or values.get("mix") is None or not hasattr(estimator, "for_slots"):
+    if unknown := [name for name in loss.truths if name not in UplinkData.TRUTHS]:
+        raise ValueError(
+            f"The loss {loss.name} takes {unknown[0]}, but the simulator has only "
+            f"{' and '.join(UplinkData.TRUTHS)}. Rename the argument, or use data=files."
+        )
+    values = recipe["slots"] or {}
+    check_keys(values, [key.name for key in dataclasses.fields(SlotSettings)], "slots.")
+    if values.get("mix") is None or not (hasattr(estimator, "for_slots") or loss.needs_slots):
+        keys = [key for key in ("channel_estimator", "link") if recipe.get(key) is not None]
+        if keys := keys + ["loss"] * loss.needs_slots:
+            raise ValueError(
+                f"{keys[0]} is set, but this training draws no slots, so it would not be used. "
+                "Leave out slots=none, and train model=unfolded."
+            )
         return None
     try:
-        return SlotSettings(**values)
+        return SlotSettings(**values | ({"only": True} if loss.needs_slots else {}))
     except TypeError as error:
         raise ValueError(f"slots is malformed: {error}. See conf/slots/default.yaml.") from None
 
@@ -149,17 +151,32 @@ def _wait_for_a_later_name(directory: Path) -> None:
     time.sleep(min(max(newest + 1.01 - time.time(), 0), 1.01))
 
 
-def _conclude(module: EstimatorTraining) -> None:
-    if module.best is None:
+@rank_zero_only
+def _conclude(module: EstimatorTraining, directory: Path, logger: Any) -> None:
+    """A run that had finished before has no `logger`, and keeps the figures that it has."""
+    if (best := module.best) is None:
         raise ValueError("No validation gave a finite loss. Lower lr, or check the channel.")
     if module.skipped_steps:
         say(f"{module.skipped_steps} steps were skipped because their gradient was not finite.")
-    say(f"Best at step {module.best['step']}: {describe(module.best['scores']['validation'])}")
-    for group, first in (module.first or {}).items():
-        best = module.best["scores"][group]
-        full, shallow = (first[key] - best[key] for key in ("nmse_db", "shallow_nmse_db"))
-        early = f", and {shallow:.2f} dB at {SHALLOW} layers" * (shallow != full)
-        say(f"Gain over the start, {group}: {full:.2f} dB{early}")
+    say(f"Best at step {best['step']}: {describe(best['scores']['validation'])}")
+    if (first := module.first_curves) is None:  # an earlier release began this run
+        return
+    name = "NMSE (dB)" if module.loss.is_nmse else f"Loss {module.loss.name}"
+    curves = first["by_depth"], best["by_depth"]
+    say(f"\n{report.table(*curves, name, module.loss.is_nmse)}\n")
+    figures = {
+        "gain_by_depth": report.gain_figure(*curves, name),
+        "learned_values": report.values_figure(first["layer_values"], best["layer_values"]),
+    }
+    for stem, figure in figures.items():
+        png = directory / f"{stem}.png"
+        if figure is not None and (logger or not png.exists()):
+            save_figure(figure, directory / stem)
+            say(f"Drew {png}")
+        if figure is not None and logger:
+            logger.experiment.add_image(stem, imread(png)[..., :3], best["step"], dataformats="HWC")
+    if logger:
+        logger.experiment.close()
 
 
 @rank_zero_only

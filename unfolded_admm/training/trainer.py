@@ -1,5 +1,6 @@
 """Lightning's trainer, with the options and the cluster that a user has."""
 
+import inspect
 import os
 import re
 from pathlib import Path
@@ -13,6 +14,7 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.training.checkpoints import AtomicCheckpointIO
 from unfolded_admm.training.settings import Settings
 
@@ -26,6 +28,7 @@ def trainer_for(
             "drops. Raise batch instead."
         )
 
+    check_keys(options, list(inspect.signature(Trainer).parameters), "trainer.")
     # Under Slurm, Lightning resumes from any hpc_ckpt_*.ckpt in this directory.
     given: dict[str, Any] = options | {"default_root_dir": directory / "checkpoints"}
     limit = options.get("max_time")

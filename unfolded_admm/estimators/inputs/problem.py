@@ -116,6 +116,7 @@ class Result(NamedTuple):
     distortion: Tensor | None = None  # [B, S or 1, 1, K], where the guard is on
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
     llr: Tensor | None = None  # on a slot, [B, S, M, K, bits]
+    prediction: Message | None = None  # and the message to the likelihood, with the noise
 
 
 def problem_of(

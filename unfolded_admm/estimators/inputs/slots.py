@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.llrs import on_grid
 from unfolded_admm.estimators.inputs.problem import (
     LEAST_NOISE,
@@ -20,11 +21,11 @@ from unfolded_admm.estimators.link import clock, linearisation, phases
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.estimators.link.tracker import LinkTracker
-from unfolded_admm.estimators.runtime.ops import Operations, working
+from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations, working
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.observation import Evidence
 from unfolded_admm.phy.quantisers import bussgang
-from unfolded_admm.phy.slot import Slot, SlotEstimate
+from unfolded_admm.phy.slot import Prediction, Slot, SlotEstimate
 
 _NOISE_GUESS = 0.05  # of the input power; the pilots correct it
 _TO_BE_ACQUIRED: Any = None
@@ -103,6 +104,9 @@ class Slots:
         if evidence is not None:
             fields["evidence"] = self.signal(p, evidence.mean, link)
             fields["variance"] = (evidence.variance * p.scale**2).expand_as(p.y.real[:, :, :1])
+        if result.prediction is not None:
+            mean, variance = (v.detach() for v in result.prediction.scaled(p.scale**2))
+            fields["prediction"], fields["prediction_variance"] = mean, variance
         if result.distortion is not None:
             fields["distortion"] = result.distortion[:, 0, 0]
         return fields
@@ -114,6 +118,15 @@ def chunk_rows(slot: Slot, ops: Operations, apart: bool) -> list[slice]:
     data_bins, users = int(slot.frame.allocation.any((0, 2)).sum()), slot.frame.pilots.shape[-1]
     size = chunk_size(ops, bins, data_bins, antennas, users, True) // length
     return even_slices(count, 1 if apart else max(1, size))
+
+
+def log_probability(slot: Slot, prediction: Prediction) -> Tensor:
+    """Of each sample's two codes, [slots, S, M, N]."""
+    flat, parts = _flat(slot), prediction.parts
+    given = Given.of(flat.frame, flat.adc_levels.dtype, None, REFERENCE)
+    p = _problem_of(flat, parts, parts.link.tracker(given, None), REFERENCE)
+    mean, variance = (v.reshape(-1, *v.shape[-3:]) for v in prediction[:2])
+    return parts.likelihood.log_probability(p, Message(mean, variance).scaled(p.scale**-2))
 
 
 def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:
@@ -134,7 +147,7 @@ def _flat(slot: Slot) -> Slot:
 
 def _amplitudes(given: Given) -> Tensor:
     """Of each user's data in the pilots' units, [1 or K]. The blocks see data of power 1."""
-    return given.data.new_tensor([c.amplitude for c in given.constellation.each])
+    return torch.stack([c.amplitude_like(given.data) for c in given.constellation.each])
 
 
 def _problem_of(slot: Slot, parts: Parts, tracker: LinkTracker, ops: Operations) -> Problem:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -107,6 +107,13 @@ class LearnedValues(nn.Module):
             for name, start in wanted.items():
                 new = nn.Parameter(start.to(like, copy=True), like.requires_grad)
                 weights[name] = old.get(name, new)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that an earlier release pickled has weights for all its values."""
+        super().__setstate__(state)
+        if "fixed" not in state:
+            self.fixed, self._scales, self._per_user = {}, self.rate_scales, set(self.user_out)
+            self._starts = {k: self._scales[k] * v.detach() for k, v in self.logarithms.items()}
 
     def stacked(self, like: Tensor) -> Weights:
         """For `network`, whose values are in the order of `rate_scales`."""

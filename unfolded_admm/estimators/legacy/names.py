@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from unfolded_admm.estimators.parts.part import Part
+from unfolded_admm.estimators.parts.part import KNOWN, OURS, Part, built
 
 ROLES = ("likelihood", "prior", "link")
 
@@ -19,7 +19,7 @@ class PartsByName(nn.Module):
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ROLES and self._means_a_part(value):
+        if name in ROLES and self._means_a_part(name, value):
             self.use_parts(**{name: value})
         else:
             super().__setattr__(self._take(name), value)
@@ -33,9 +33,25 @@ class PartsByName(nn.Module):
     def register_parameter(self, name: str, *more: Any, **options: Any) -> None:
         super().register_parameter(self._take(name), *more, **options)
 
-    def _means_a_part(self, value: Any) -> bool:
-        ours = type(self).__module__.startswith("unfolded_admm.")
-        return isinstance(value, Part) or (ours and isinstance(value, str | Mapping | type | None))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that an earlier release pickled has the parts of its time."""
+        super().__setstate__(state)
+        if "layer_parts" not in self._modules:
+            for name in (*state, *self._modules, *self._parameters, *self._buffers):
+                self._take(name)
+            link = {"link": getattr(self._modules.get("channel_estimator"), "PAIR", None)}
+            self.layer_parts = nn.ModuleDict(
+                {role: built(role, link.get(role), 1) for role in ROLES}
+            )
+
+    def _means_a_part(self, role: str, value: Any) -> bool:
+        """On a subclass, text does so only if it names a user's part, as no earlier one could."""
+        if isinstance(value, Part) or (isinstance(value, type) and issubclass(value, Part)):
+            return True
+        if type(self).__module__.startswith("unfolded_admm."):
+            return isinstance(value, str | Mapping | None)
+        name = value.get("name") if isinstance(value, Mapping) else value
+        return isinstance(name, str) and name in KNOWN[role] and name not in OURS[role]
 
     def _take(self, name: str) -> str:
         if name in ROLES:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from unfolded_admm.estimators.legacy import version1
+from unfolded_admm.estimators.link.wiener import KroneckerWiener
 
 
 def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
@@ -19,6 +20,10 @@ def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
     path = f"{prefix}for_links.logarithms."
     if stored := {key.removeprefix(path) for key in weights if key.startswith(path)}:
         model.for_links.learn(stored | model._link_values_to_learn())
+        # Later versions lack them, and a model that needs them keeps its own.
+        absent = set(KroneckerWiener.unlearned) - stored
+        own = model.for_links.state_dict(prefix=f"{prefix}for_links.")
+        weights |= {key: w for key, w in own.items() if key.rpartition(".")[2] in absent}
 
 
 def _from_version1(model: Any, weights: dict[str, Tensor], prefix: str) -> None:

@@ -12,7 +12,7 @@ from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.estimators.link import interference, phases
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
+from unfolded_admm.phy.constellations import Constellation, PerUser
 from unfolded_admm.phy.frame import Frame
 
 
@@ -54,7 +54,7 @@ class Given(NamedTuple):
             pilots=frame.pilots,
             data=frame.allocation.to(dtype),
             bins=with_data.nonzero()[:, 0],
-            constellation=constellations_of(frame.constellation),
+            constellation=frame.constellations,
             clock=phases.Clock.of(frame.starts, len(with_data), dtype),
             delays=basis,
             knows_noise=False,
@@ -156,7 +156,9 @@ class LinkEstimate(NamedTuple):
     def summary(self) -> "LinkEstimate":
         """What a `SlotEstimate` needs, in shapes that are the same for every slot."""
         u = self.response[:, None, ..., :1] * 0 if self.interference is None else self.interference
-        return self._replace(state=None, interference=ofdm.energy(u)[..., None].sqrt().to(u))
+        return self._replace(
+            state=None, interference=ofdm.amplitude(ofdm.energy(u))[..., None].to(u)
+        )
 
     def time(self, given: Given) -> Tensor:
         """The weights [S, 1 + Q] of the channel's `terms` in each symbol."""
@@ -226,7 +228,7 @@ class LinkEstimate(NamedTuple):
         if self.change is not None:
             sent = (given.pilot_power + given.data).mean(1)[:, None, :, None]
             sent = sent * self.time(given)[:, 1:].square().mean(0)[:, None, None, None]
-            moving = (self.change * sent.sqrt()).movedim(3, 1).flatten(2)
+            moving = (self.change * ofdm.amplitude(sent)).movedim(3, 1).flatten(2)
             covariance = covariance + moving @ moving.mH / g.shape[1]
         if self.interference is not None:
             others = self.interference.movedim(3, 1).flatten(2)

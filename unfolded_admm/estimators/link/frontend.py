@@ -30,7 +30,7 @@ def dc_from_samples(y: Tensor, given: Given) -> Tensor:
     sent = (given.pilot_power + given.data).sum(-1)
     steady = given.clock.without_known(torch.ones_like(y[:, :1, :, :1]))[:, :1]
     leak = ofdm.power(ofdm.to_frequency(steady)) / y.shape[2]  # each bin's share in the mean
-    repeated = (given.pilot_power * leak).sum((2, 3)).sqrt().sum(-1).square()
+    repeated = ofdm.amplitude((given.pilot_power * leak).sum((2, 3))).sum(-1).square()
     on_dc = repeated + (given.data.sum(0) * leak).sum((1, 2, 3)) + sent.mean(-1).sum(-1) / 4
     share = (on_dc / (sent.sum((1, 2)) * y.shape[1]))[:, None, None, None]
     return _shrunk(mean, share * ofdm.power(y - mean).mean((1, 2), keepdim=True) + 1e-12)

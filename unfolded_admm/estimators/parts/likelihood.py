@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from torch import Tensor
+from torch import Tensor, view_as_real
 
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
@@ -15,7 +15,10 @@ _SAMPLES = "[B, S, M, N]"
 
 def _wrong_intervals(found: Any, p: Problem) -> str | None:
     def faults(edges: cells.Cells) -> dict[str, Any]:
-        return {k: wrong_tensor(edge, p.y, _SAMPLES) for k, edge in edges._asdict().items()}
+        wrong = {k: wrong_tensor(edge, p.y, _SAMPLES) for k, edge in edges._asdict().items()}
+        if not any(wrong.values()) and (view_as_real(edges.high - edges.low) < 0).all():
+            return {"low": "above its high"}
+        return wrong
 
     return wrong_fields(found, cells.Cells, faults)
 

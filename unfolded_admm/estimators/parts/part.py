@@ -1,5 +1,6 @@
 """What all parts share: a name, the arguments that they were built from, and a contract."""
 
+import difflib
 import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -45,6 +46,7 @@ class Part(nn.Module):
         cls.ours = cls.name in OURS[cls.ROLE]
         if cls.ours and cls.name in known:
             raise ValueError(f"name {cls.name!r} is the package's {cls.ROLE}. Choose another.")
+        _check_methods(cls)
         known[cls.name] = cls
         for method, contract in cls.CONTRACTS.items():
             if not cls.ours and method in vars(cls):
@@ -99,9 +101,13 @@ def class_named(role: str, name: object) -> Any:
 
 def built(role: str, chosen: Choice, layers: int) -> Any:
     """The part itself, or a new one from its spec, for a model of this depth."""
+    if isinstance(chosen, type) and issubclass(chosen, Part):
+        chosen = built(chosen.ROLE, chosen.name, layers)
     if isinstance(chosen, Part):
+        if not hasattr(chosen, "_modules"):
+            raise ValueError(f"The {role} {chosen.name!r} must call super().__init__() first.")
         if role != chosen.ROLE:
-            raise ValueError(f"The {role} is {type(chosen).__name__}, a {chosen.ROLE}. Swap them.")
+            raise ValueError(f"{chosen.name!r} is no {role}. Pass it as the {chosen.ROLE}.")
         if (depth := chosen._arguments.get("layers", layers)) != layers:
             raise ValueError(
                 f"The {role} {chosen.name!r} was built for {depth} layers, but the model has "
@@ -117,35 +123,47 @@ def built(role: str, chosen: Choice, layers: int) -> Any:
         arguments["layers"] = layers
     try:
         signature.bind(None, **arguments)
-        return kind(**arguments)
+        return built(role, kind(**arguments), layers)
     except TypeError as error:
         raise ValueError(
             f"The {role} {kind.name!r} cannot be built from {arguments}: {error}. Give its "
-            "arguments beside its name, as in {name: mine, width: 2}."
+            f"arguments ({', '.join(list(signature.parameters)[1:])}) beside its name, as in "
+            "{name: mine, width: 2}."
         ) from None
 
 
 def wrong_tensor(found: Any, like: Tensor, axes: str, may_broadcast: bool = False) -> str | None:
     """For a contract: how `found` differs from a tensor with the shape and the kind of `like`."""
-    kind = "complex" if like.is_complex() else "real"
-    wanted = f"where it must be a {kind} tensor {axes} = {tuple(like.shape)}"
+    wanted = f"where it must be a tensor {axes} = {tuple(like.shape)} of {like.dtype}"
     if not isinstance(found, Tensor):
         return f"a {type(found).__name__}, {wanted}"
     sizes = zip(found.shape, like.shape, strict=False)
     fits = found.ndim == like.ndim and all(a == b or (may_broadcast and a == 1) for a, b in sizes)
-    if not fits or found.is_complex() != like.is_complex():
+    if not fits or found.dtype != like.dtype:
         return f"a tensor {tuple(found.shape)} of {found.dtype}, {wanted}"
-    return None
+    return "NaN. Check its divisions, roots and logarithms" if found.isnan().any() else None
 
 
 def wrong_fields(found: Any, kind: type, faults: Callable[[Any], dict[str, Any]]) -> str | None:
     """For a contract: the first of the `faults` by field, once `found` is of the right `kind`."""
     if not isinstance(found, kind):
-        return f"a {type(found).__name__}, where it must be a {kind.__name__}"
+        wanted = f"a {kind.__name__}, as `_replace` on one gives"
+        return f"a {type(found).__name__}, where it must be {wanted}"
     named = (
         f"a {kind.__name__} whose {k} is {fault}" for k, fault in faults(found).items() if fault
     )
     return next(named, None)
+
+
+def _check_methods(kind: type[Part]) -> None:
+    """A misspelt method would leave the default one in place."""
+    lacking = [method for method in kind.CONTRACTS if method not in vars(kind)]
+    for name in (name for name, value in vars(kind).items() if inspect.isfunction(value)):
+        meant = difflib.get_close_matches(name, lacking, 1, 0.85)
+        if name == "forward" and len(lacking) == len(kind.CONTRACTS):
+            meant = lacking[:1]
+        if meant:
+            raise ValueError(f"No model calls {kind.__name__}.{name}. Name it {meant[0]}.")
 
 
 def _checked(method: Callable[..., Any], contract: Contract) -> Callable[..., Any]:

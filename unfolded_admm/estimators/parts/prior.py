@@ -64,6 +64,15 @@ class Prior(Part):
         "llr": _wrong_llr,
     }
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        inherited = (getattr(cls, name).__module__ == __name__ for name in ("logits", "llr"))
+        if "posterior" in vars(cls) and cls.__module__ != __name__ and all(inherited):
+            raise ValueError(
+                f"The LLRs would ignore {cls.__name__}.posterior. Write logits, from which both "
+                "follow, or write llr too."
+            )
+        super().__init_subclass__(**options)
+
     def logits(self, p: Problem, seen: Message, points: Tensor) -> Tensor:
         """log P(point | seen) up to a constant, [B, S, D, K, P], for the `points` [1 or K, P].
 
@@ -120,7 +129,7 @@ class Uniform(Prior, name="uniform"):
 
     def __init_subclass__(cls, **options: Any) -> None:
         if "logits" in vars(cls):
-            raise TypeError(f"Uniform never calls logits. Derive {cls.__name__} from Prior.")
+            raise ValueError(f"Uniform never calls logits. Derive {cls.__name__} from Prior.")
         super().__init_subclass__(**options)
 
     def posterior(self, p: Problem, seen: Message) -> Message:

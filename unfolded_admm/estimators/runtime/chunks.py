@@ -17,7 +17,7 @@ from unfolded_admm.estimators.inputs.slots import Slots
 from unfolded_admm.estimators.runtime.ops import REFERENCE
 from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
-from unfolded_admm.phy.slot import Slot
+from unfolded_admm.phy.slot import Prediction, Slot
 
 Item = TypeVar("Item")
 Piece = TypeVar("Piece")
@@ -49,7 +49,7 @@ class Chunks:
     ) -> None:
         check_input(given)
         self._ops, self._given, parts = model.operations(given), given, model.parts_for(given)
-        self._ours = model.runs_only_our_code()
+        self._ours, self._parts = model.runs_only_our_code(), parts
         self._empty = None if given.samples.numel() else given.batch_shape
         self.batch: Observations | Slots
         if isinstance(given, Slot):
@@ -67,11 +67,9 @@ class Chunks:
         """With kernels each chunk has one thread, so that no result depends on their number."""
         if self._ops is REFERENCE:
             return [job(item) for item in items]
-        count, ours = torch.get_num_threads(), threads and self._ours
+        ours = threads and self._ours
         run = (torch.inference_mode() if ours else torch.no_grad())(lambda item: job(item))
-        with torch_threads(1):
-            together = ours and min(count, len(items)) > 1
-            return list((_pool(count).map if together else map)(run, items))
+        return on_threads(run, items, ours)
 
     def read_out(self, p: Problem, result: Result) -> Fields:
         """`p` holds the link as the pilots gave it, which the diagnosis needs."""
@@ -87,6 +85,9 @@ class Chunks:
         fields: dict[str, Any] = {k: self.joined([piece[k] for piece in pieces]) for k in pieces[0]}
         if "evidence" in fields:
             fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))
+        if "prediction" in fields:
+            moments = fields["prediction"], fields.pop("prediction_variance")
+            fields["prediction"] = Prediction(*moments, self._parts)
         found = None
         if "cause" in fields:
             found = Diagnosis(fields.pop("cause").long(), fields.pop("shown_offset"))
@@ -99,6 +100,16 @@ class Chunks:
             whole = whole.expand(*self._empty, *whole.shape)
         dtype = dtype if whole.is_complex() else dtype.to_real()
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
+
+
+def on_threads(
+    job: Callable[[Item], Piece], items: Sequence[Item], together: bool = True
+) -> list[Piece]:
+    """Each item gets one of PyTorch's threads. Unless `together`, they take turns."""
+    count = torch.get_num_threads()
+    with torch_threads(1):
+        together = together and min(count, len(items)) > 1
+        return list((_pool(count).map if together else map)(job, items))
 
 
 @contextmanager

@@ -9,8 +9,10 @@ import hashlib
 import inspect
 import json
 import operator
+import sys
 import textwrap
 import warnings
+from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -83,12 +85,23 @@ def digest_of(code: Any) -> str:
     return hashlib.sha256(repr(_plain(_parsed(code))).encode()).hexdigest()[:16]
 
 
-def digest_of_class(kind: type) -> str:
-    """Empty where Python keeps no source, as for a class typed at the prompt."""
-    try:
-        return digest_of(kind)
-    except (OSError, TypeError):
-        return ""
+def digest_of_class(kind: type) -> list[str]:
+    """Of the user's modules that define it and its bases, as far as Python keeps their source."""
+    found = []
+    for name in dict.fromkeys(base.__module__ for base in kind.__mro__):
+        if name.partition(".")[0] not in ("unfolded_admm", "torch"):
+            with suppress(OSError, TypeError, KeyError):
+                found.append(digest_of(sys.modules[name]))
+    return found
+
+
+def digest_of_estimators() -> str:
+    """Of all the package's code that an estimate depends on."""
+    package = Path(__file__).parents[2]
+    files = sorted(
+        file for name in ("estimators", "phy") for file in (package / name).rglob("*.py")
+    )
+    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
 
 
 def _parsed(code: Any) -> ast.AST:

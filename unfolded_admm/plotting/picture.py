@@ -1,30 +1,60 @@
-"""The figure of `unfolded-admm estimate --plot`: each user's symbols above its channel.
-
-A slot gets further rows, for the channels' change and the interference.
-"""
+"""The figure of `estimate.plot` and of `unfolded-admm estimate --plot`."""
 
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unfolded_admm.evaluation import style
+from unfolded_admm.phy import ofdm, readouts
+from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.slot import Slot, SlotEstimate
+from unfolded_admm.plotting import style
 from unfolded_admm.storage.atomic import atomic_path
 
 _MOST_USERS, _MOST_POINTS = 8, 5000
 _FLOOR_DB = -20.0  # where the axis of the interference starts
 
 
-def draw(
-    path: Path,
+@torch.no_grad()
+def of_estimate(estimate: Estimate, given: Observation | Slot | None) -> Figure:
+    if estimate.symbols is None:
+        raise ValueError("The benchmark gives no symbols to plot. Choose another estimator.")
+    if isinstance(estimate, SlotEstimate):
+        estimate = estimate[(0,) * estimate.frequency_offset.ndim]
+    shown = {"symbols": estimate.symbols}
+    if isinstance(estimate, SlotEstimate) and isinstance(given, Slot):
+        frame = given[(0,) * len(given.batch_shape)].frame
+        used = (frame.allocation | (frame.pilots != 0)).any(0)
+        shown |= {
+            "response": estimate.response * used[:, None],
+            "change": readouts.channel_change(estimate, frame),
+            "interference": readouts.interference_to_noise(estimate),
+            "used": used.any(-1),
+        }
+    elif isinstance(given, Observation):
+        o = given[(0,) * len(given.batch_shape)]
+        shown["response"] = (
+            o.response if o.taps is None else ofdm.frequency_response(o.taps, o.dft_size)
+        )
+    return figure_of(**{k: v.numpy(force=True) for k, v in shown.items() if v is not None})
+
+
+def draw(path: Path, **shown: np.ndarray) -> None:
+    with atomic_path(path) as temporary:
+        style.write_figure(figure_of(**shown), temporary, path.suffix[1:].lower())
+
+
+def figure_of(
     symbols: np.ndarray,
-    response: np.ndarray,
+    response: np.ndarray | None = None,
     change: np.ndarray | None = None,
     interference: np.ndarray | None = None,
     used: np.ndarray | None = None,
-) -> None:
-    """Write the figure. Bins have DC first.
+) -> Figure:
+    """A column for each user, and a row for each thing that is given. Bins have DC first.
 
     Args:
         symbols: [..., K], zero without data.
@@ -33,13 +63,14 @@ def draw(
         interference: [M], its power over the noise's.
         used: bool [M], the bins that the slot uses.
     """
-    antennas, shown = response.shape[1], min(response.shape[2], _MOST_USERS)
-    rows = 2 + (change is not None) + (interference is not None)
+    shown = min(symbols.shape[-1], _MOST_USERS)
+    rows = sum(row is not None for row in (symbols, response, change, interference))
     figure, panels = style.new_figure(columns=shown, rows=rows, height=2.6, share_y=False)
     for user in range(shown):
         column = panels[user::shown]
         _draw_symbols(column[0], user, symbols[..., user])
-        _draw_channel(column[1], user, response[..., user])
+        if response is not None:
+            _draw_channel(column[1], user, response[..., user])
         if change is not None:
             _draw_change(column[2], user, change[:, user], change[:, :shown].max())
     if interference is not None:
@@ -50,10 +81,9 @@ def draw(
             axes.remove()
         wide.set_subplotspec(grid[-1, :])
         _draw_interference(wide, interference, used)
-    if antennas <= 10:  # the colours repeat from there on
+    if response is not None and (antennas := response.shape[1]) <= 10:  # or colours repeat
         style.add_legend(figure, list(panels[shown].lines), min(antennas, 2 * shown))
-    with atomic_path(path) as temporary:
-        style.write_figure(figure, temporary, path.suffix[1:].lower())
+    return figure
 
 
 def _draw_symbols(axes: Axes, user: int, symbols: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""The figures that `unfolded-admm estimate` derives from one slot's estimate."""
+"""Quantities for a reader, derived from one slot's estimate."""
 
 from dataclasses import replace
 

@@ -1,0 +1,2 @@
+# Fresh drops in every step, from the keys scenario, channel, mix and slots.
+{}

@@ -1,0 +1,62 @@
+"""`ua.train`: the training command as one Python call."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from torch import nn
+
+from unfolded_admm import configuration
+from unfolded_admm.storage.loading import import_modules, load
+from unfolded_admm.training import run
+
+
+def train(*overrides: str, **keys: Any) -> nn.Module:
+    """Train as `train.py` does, and give the best model, as `load` would.
+
+        model = ua.train("model.layers=3", data="files", loss="bits", **{"data.path": "site"})
+        model = ua.train(init=model, loss=my_loss, data={"path": "site"}, steps=60)
+
+    Args:
+        overrides: the command's arguments, as text.
+        keys: the same as keywords, where a dict sets the keys of a group. `init` may also be a
+            model, of which a copy is trained, and `loss` a function.
+    """
+    if isinstance(keys.get("model"), nn.Module):
+        raise ValueError("model names an architecture. Pass a model to train further as init.")
+    start = keys.pop("init") if isinstance(keys.get("init"), nn.Module) else None
+    loss = keys.pop("loss") if callable(keys.get("loss")) else None
+    if isinstance(keys.get("data"), Mapping):
+        overrides = ("data=files", *overrides)
+    try:
+        config = configuration.compose("train", [*overrides, *_as_overrides(keys)])
+    except HydraException as error:
+        raise ValueError(str(error).partition("Config search path")[0].strip()) from None
+    import_modules(configuration.plain(config.imports))
+    directory = Path(str(config.output_dir)).expanduser()
+    if (model := run.train(config, directory, start=start, own_loss=loss)) is None:
+        raise ValueError("The run left no model: it has nothing to learn, or was stopped early.")
+    return load(model)
+
+
+def _as_overrides(keys: Mapping[str, Any], prefix: str = "") -> list[str]:
+    found = []
+    for key, value in keys.items():
+        if isinstance(value, Mapping) and not prefix and key not in ("likelihood", "prior", "link"):
+            found += _as_overrides(value, f"++{key}.")
+        else:
+            found.append(f"{prefix}{key}={_as_text(value)}")
+    return found
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{_as_text(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_as_text, value))}]"
+    if isinstance(value, str | os.PathLike):
+        return QuotedString(os.fspath(value), Quote.single).with_quotes()
+    return "null" if value is None else str(value)
