@@ -30,17 +30,17 @@ mix: null                    # weighted variants of scenario and channel; see re
 importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 
 loss: nmse                   # or bits, samples, or MODULE.FUNCTION of your own
-steps: 240
-batch: 24                    # drops a step and process at the paper's size; fewer of larger ones
+steps: 200
+batch: 16                    # drops a step and process at the paper's size; fewer of larger ones
 sub_batches: 1               # scenarios that a step's drops are split among
-lr: 0.02                     # Adam's, at the peak of the one-cycle schedule
+lr: 0.012                    # Adam's, at the peak of the one-cycle schedule
 warmup: 0.15                 # share of the steps before that peak
 gradient_clip: 0.05          # largest gradient norm
-earlier_layers_weight: 1.0   # in the loss, of all earlier layers together; the last layer's is 1
+earlier_layers_weight: 2.5   # in the loss, of all earlier layers together; the last layer's is 1
 per_drop_weight: 0.5         # in the loss, of the mean over drops; the rest goes to the NMSE
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch
-validate_every: 120          # steps
+validate_every: 100          # steps
 checkpoint_every: 20         # steps
 
 hydra:

@@ -5,7 +5,6 @@ defaults:
 
 guard: false
 steps: 2400
-batch: 16
 lr: 0.008
 earlier_layers_weight: 0.1
 validation_batches: 64

@@ -4,7 +4,6 @@ defaults:
   - override /model: unfolded_plain
 
 steps: 1600
-batch: 16
 lr: 0.03
 per_drop_weight: 0.0
 earlier_layers_weight: 0.0

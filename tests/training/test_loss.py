@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from unfolded_admm.metrics import nmse_db
-from unfolded_admm.training.gradients import mean_loss
 from unfolded_admm.training.loss import layered_loss, mean_error
 from unfolded_admm.training.validation import summarise
 
@@ -46,10 +45,3 @@ def test_scores_are_averaged_by_part_and_the_worst_is_kept():
         "validation_a": {"loss": 2, "worst": 5},
         "validation_b": {"loss": 8, "worst": 0},
     }
-
-
-def test_sub_batches_on_threads_give_the_mean_and_its_gradient():
-    a, b, unused = (torch.tensor([value], requires_grad=True) for value in (2.0, 3.0, 4.0))
-    loss = mean_loss([lambda: (a * b).sum(), lambda: a.square().sum()], [a, b, unused])
-    loss.backward()
-    assert [loss.item(), a.grad.item(), b.grad.item(), unused.grad] == [5, 3.5, 1, None]

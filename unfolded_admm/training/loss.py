@@ -37,7 +37,6 @@ class Loss:
             if a.default is a.empty and a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)
         )
         self.needs_slots = arguments[1].name == "slot" or "sent_bits" in self.truths
-        self.is_ours = getattr(self.function, "__module__", None) == losses.__name__
         self.is_nmse, self.is_samples = (self.function is f for f in (losses.nmse, losses.samples))
 
     def __call__(self, estimate: Estimate, given: Any, truths: Mapping[str, Tensor]) -> Tensor:

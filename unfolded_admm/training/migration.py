@@ -13,10 +13,8 @@ ADDED_TO_RECIPE_2: dict[str, Any] = {"data": {}, "loss": "nmse"}  # and those th
 # The defaults of the releases that had no key `loss`.
 FORMER_DEFAULTS = {
     "steps": 400,
-    "batch": 16,
     "lr": 0.008,
     "earlier_layers_weight": 0.1,
-    "validate_every": 100,
     "slots": {"every": 2},
 }
 

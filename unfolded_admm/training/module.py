@@ -1,7 +1,6 @@
 """The LightningModule: one step, the optimiser, validation, and what a checkpoint keeps."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +14,6 @@ from unfolded_admm.metrics import nmse_db
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, header, to_record
 from unfolded_admm.training.data import Batch, on_data
-from unfolded_admm.training.gradients import mean_loss
 from unfolded_admm.training.loss import Loss, layered_loss, mean_error, over_layers
 from unfolded_admm.training.migration import migrate_optimizer
 from unfolded_admm.training.settings import Settings, SlotSettings
@@ -49,12 +47,7 @@ class EstimatorTraining(LightningModule):
     def training_step(self, sub_batches: list[Batch], index: int) -> Tensor:
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
-        losses = [partial(self._training_loss, batch) for batch in sub_batches]
-        ours = self.estimator.runs_only_our_code() and self.loss.is_ours
-        if len(losses) > 1 and ours and self.device.type == "cpu":
-            loss = mean_loss(losses, [w for w in self.estimator.parameters() if w.requires_grad])
-        else:
-            loss = torch.stack([loss_of() for loss_of in losses]).mean()
+        loss = torch.stack([self._training_loss(batch) for batch in sub_batches]).mean()
         if not loss.requires_grad:
             raise ValueError(
                 f"The loss {self.loss.name} reaches none of the model's weights. Compute it from "

@@ -67,9 +67,11 @@ class Chunks:
         """With kernels each chunk has one thread, so that no result depends on their number."""
         if self._ops is REFERENCE:
             return [job(item) for item in items]
-        ours = threads and self._ours
+        count, ours = torch.get_num_threads(), threads and self._ours
         run = (torch.inference_mode() if ours else torch.no_grad())(lambda item: job(item))
-        return on_threads(run, items, ours)
+        with torch_threads(1):
+            together = ours and min(count, len(items)) > 1
+            return list((_pool(count).map if together else map)(run, items))
 
     def read_out(self, p: Problem, result: Result) -> Fields:
         """`p` holds the link as the pilots gave it, which the diagnosis needs."""
@@ -100,16 +102,6 @@ class Chunks:
             whole = whole.expand(*self._empty, *whole.shape)
         dtype = dtype if whole.is_complex() else dtype.to_real()
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
-
-
-def on_threads(
-    job: Callable[[Item], Piece], items: Sequence[Item], together: bool = True
-) -> list[Piece]:
-    """Each item gets one of PyTorch's threads. Unless `together`, they take turns."""
-    count = torch.get_num_threads()
-    with torch_threads(1):
-        together = together and min(count, len(items)) > 1
-        return list((_pool(count).map if together else map)(job, items))
 
 
 @contextmanager
