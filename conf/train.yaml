@@ -15,6 +15,7 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to re
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
 guard: null                  # true or false: in place of that of the model or of init
+amplifiers: null             # likewise, whether the users' amplifiers' distortion is cancelled
 channel_estimator: null      # likewise, the name of a ChannelEstimator for slots
 likelihood: null             # and of each part: a name, or {name: mine, ARGUMENT: VALUE}
 prior: null
@@ -36,7 +37,7 @@ sub_batches: 1               # scenarios that a step's drops are split among
 lr: 0.012                    # Adam's, at the peak of the one-cycle schedule
 warmup: 0.15                 # share of the steps before that peak
 gradient_clip: 0.05          # largest gradient norm
-earlier_layers_weight: 2.5   # in the loss, of all earlier layers together; the last layer's is 1
+earlier_layers_weight: 1.0   # in the loss, of all earlier layers together; the last layer's is 1
 per_drop_weight: 0.5         # in the loss, of the mean over drops; the rest goes to the NMSE
 
 validation_batches: 24       # fixed, each of one scenario and the size of batch

@@ -6,7 +6,7 @@ from typing import Any
 from unfolded_admm import losses
 from unfolded_admm.captures.consistency.check import check_consistency
 from unfolded_admm.detection import detect
-from unfolded_admm.estimators import UnfoldedADMM
+from unfolded_admm.estimators import Radio, UnfoldedADMM
 from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.batching import collate
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -18,6 +18,7 @@ from unfolded_admm.version import __version__
 __all__ = [
     "Estimate",
     "Observation",
+    "Radio",
     "Slot",
     "UnfoldedADMM",
     "__version__",

@@ -13,6 +13,7 @@ from unfolded_admm.estimators.lmmse import BussgangLMMSE
 from unfolded_admm.estimators.parts.likelihood import Likelihood
 from unfolded_admm.estimators.parts.link import TrackedLink
 from unfolded_admm.estimators.parts.prior import Prior
+from unfolded_admm.estimators.parts.radio import Radio
 from unfolded_admm.estimators.runtime.edits import KernelWarning
 from unfolded_admm.estimators.unfolded import UnfoldedADMM
 
@@ -32,6 +33,7 @@ __all__ = [
     "OutsideTrainingWarning",
     "PlainUnfolding",
     "Prior",
+    "Radio",
     "TrackedLink",
     "TunedADMM",
     "UnfoldedADMM",

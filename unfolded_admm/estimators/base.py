@@ -12,9 +12,11 @@ from unfolded_admm.estimators.legacy import joint, joint_link  # noqa: F401  (ea
 from unfolded_admm.estimators.legacy.names import PartsByName
 from unfolded_admm.estimators.link import wiener  # noqa: F401
 from unfolded_admm.estimators.link.channel import ChannelEstimator
-from unfolded_admm.estimators.parts import likelihood, prior  # noqa: F401
+from unfolded_admm.estimators.parts import prior  # noqa: F401
 from unfolded_admm.estimators.parts.part import Choice, Part, arguments_by_name, built, class_named
+from unfolded_admm.estimators.parts.radio import Radio
 from unfolded_admm.estimators.runtime import ops
+from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.phy.observation import Observation
 from unfolded_admm.phy.slot import Slot
 
@@ -29,7 +31,7 @@ NAMES = (
 )
 _HOOKS = (
     *("start", "layer", "step", "values", "link_values", "cell_moments", "symbol_moments"),
-    *(f"{name}_block" for name in ("adc", "symbol", "distortion", "linear", "link")),
+    *(f"{name}_block" for name in ("adc", "symbol", "distortion", "amplifier", "linear", "link")),
 )
 ESTIMATORS: dict[str, type["Estimator"]] = {}
 
@@ -42,10 +44,12 @@ class Estimator(PartsByName):
     """
 
     ROLES: ClassVar[tuple[str, ...]] = ("link",)  # of the parts that may be swapped
+    LINEARISES: ClassVar[bool] = False  # whether it starts from `p.linearised`, so can use a radio
 
     registered_as: ClassVar[str]
     architecture: dict[str, Any]
     layer_parts: Any  # the likelihood, the prior and the link, by role
+    amplifier_stage: Any  # `Amplifiers`, or None
     channel_estimator: ChannelEstimator
     compiled = False
 
@@ -64,6 +68,7 @@ class Estimator(PartsByName):
     def __init__(self) -> None:
         super().__init__()
         self.layer_parts = nn.ModuleDict({role: built(role, None, 1) for role in Parts._fields})
+        self.amplifier_stage = None
         self.use_channel(None)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -84,6 +89,7 @@ class Estimator(PartsByName):
     def __repr__(self) -> str:
         arguments = [f"{k}={v!r:.40}" for k, v in self.architecture.items() if v is not None]
         parts = [f"{part.ROLE} {part.name}" for part in self.modules() if isinstance(part, Part)]
+        parts += ["amplifiers"] * self.amplifiers_in_use
         total = sum(weight.numel() for weight in self.parameters())
         trainable = sum(weight.numel() for weight in self.parameters() if weight.requires_grad)
         return (
@@ -106,7 +112,10 @@ class Estimator(PartsByName):
             new = built(role, choice, getattr(self, "layers", 1))
             if new is not choice and type(new) is type(old) and new.spec() == old.spec():
                 continue
-            if role not in self.ROLES:
+            corrects = (
+                self.LINEARISES and role == "likelihood" and (new.ours or isinstance(new, Radio))
+            )
+            if role not in self.ROLES and not corrects:
                 raise ValueError(
                     f"{type(self).__name__} would ignore the {role} {new.name!r}. Use "
                     "UnfoldedADMM or ExpectationPropagation (model=unfolded or model=ep)."
@@ -114,6 +123,39 @@ class Estimator(PartsByName):
             if role == "link":
                 _check_pair(new, self.channel_estimator)
             self.layer_parts[role] = new if new is choice else self._like_the_model(new)
+
+    @property
+    def radio_in_use(self) -> Radio | None:
+        """`model.radio`: the likelihood, if that is a `Radio`. None is the ideal one."""
+        likelihood = self.layer_parts["likelihood"]
+        return likelihood if isinstance(likelihood, Radio) else None
+
+    @radio_in_use.setter
+    def radio_in_use(self, radio: Radio | None) -> None:
+        if not isinstance(radio, Radio | None):
+            raise ValueError(f"radio is {radio!r:.60}. Pass a ua.Radio, or None for an ideal one.")
+        if radio is not None or self.radio_in_use is not None:
+            self.use_parts(likelihood=radio)
+
+    @property
+    def amplifiers_in_use(self) -> bool:
+        """`model.amplifiers`: whether the users' amplifiers' distortion is cancelled on slots."""
+        return self.amplifier_stage is not None
+
+    @amplifiers_in_use.setter
+    def amplifiers_in_use(self, on: bool) -> None:
+        check_flag("amplifiers", on)
+        if on and self.amplifier_stage is None:
+            stage = vars(self).pop("_idle_amplifiers", None) or self._new_amplifiers()
+            self.amplifier_stage = self._like_the_model(stage)
+        elif not on and self.amplifier_stage is not None:
+            # Its weights wait outside the model, where they are neither trained nor saved.
+            vars(self)["_idle_amplifiers"], self.amplifier_stage = self.amplifier_stage, None
+
+    def _new_amplifiers(self) -> nn.Module:
+        raise ValueError(
+            f"{type(self).__name__} cannot cancel the amplifiers' distortion. Use unfolded or ep."
+        )
 
     def part_specs(self) -> dict[str, dict[str, Any]]:
         """What `use_parts` needs to give another model untrained parts like these."""

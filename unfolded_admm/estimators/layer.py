@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from unfolded_admm.estimators.blocks import cells, linear
+from unfolded_admm.estimators.blocks.amplifiers import Distortion
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.link.estimate import LinkValues
+from unfolded_admm.estimators.parts.amplifiers import Amplifiers
 from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.estimators.state import State, Values, first_state
 from unfolded_admm.estimators.unrolled import Unrolled
@@ -21,12 +24,14 @@ class MessagePassing(Unrolled):
 
     def __init__(self, layers: int, guard: bool = True) -> None:
         super().__init__(layers)
-        self.guard = guard
+        self.guard, self.amplifiers_in_use = guard, True
 
     def layer(self, p: Problem, s: State, index: int) -> State:
         prior, link, p = p.parts.prior, p.parts.link, p._replace(layer=index)
         v = self.values(p, s, index)
         states = p.parts.next_states(p, s, v, index)
+        if self.amplifier_stage is not None:
+            states = states._replace(amplifiers=self.amplifier_block(p._replace(states=states), s))
         p, s = p._replace(states=states), s._replace(layer=index, states=states)
         if self.guard and index > 0:
             s = s._replace(distortion=self.distortion_block(p, s))
@@ -69,6 +74,10 @@ class MessagePassing(Unrolled):
         """The guard's next δ, shaped like `s.distortion`."""
         return p.parts.prior.next_distortion(p, s, self.symbol_moments)
 
+    def amplifier_block(self, p: Problem, s: State) -> Distortion | None:
+        """What the users' amplifiers add to their symbols, from `s.to_symbols`."""
+        return self.amplifier_stage(p, s, self.symbol_moments)
+
     def linear_block(
         self, channel: linear.Channel, from_adc: Message, from_symbols: Message, v: Values
     ) -> linear.Fit:
@@ -108,7 +117,14 @@ class MessagePassing(Unrolled):
         by_linear = p.parts.prior.around(p, step, p.parts.prior.undecided(p, s)).to_symbols
         last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
         prediction = Message(s.to_adc.mean, s.to_adc.variance + s.channel.noise_power)
-        return result._replace(to_symbols=last, by_linear=first, prediction=prediction)
+        result = result._replace(to_symbols=last, by_linear=first, prediction=prediction)
+        if (found := s.states.amplifiers) is not None:
+            return result._replace(symbols=s.symbols - found.mean, amplifier_distortion=found.power)
+        none = torch.zeros_like(s.distortion[:, 0, 0])
+        return result._replace(amplifier_distortion=None if self.amplifier_stage is None else none)
+
+    def _new_amplifiers(self) -> Amplifiers:
+        return Amplifiers(self.layers, learned=False)
 
     @property
     def guard(self) -> bool:

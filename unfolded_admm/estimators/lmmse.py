@@ -24,8 +24,11 @@ class BussgangLMMSE(Estimator, name="lmmse"):
     With r the linearised spectrum, W its noise and distortion, and C = G Gᴴ + q I, where q is the
     power that the channel estimate misses: signal = C (C + W)⁻¹ r, symbols = Gᴴ (C + W)⁻¹ r.
     On a slot, G is the estimate from the linearised pilots, which follows the channel over time,
-    and W holds the interference that they show.
+    and W holds the interference that they show. With a `radio`, r is without its gain, its offsets
+    and its image, and each code stands for the mean of its own interval.
     """
+
+    LINEARISES = True
 
     def forward(self, observation: Observation | Slot) -> Estimate:
         chunks = Chunks(self, observation)

@@ -18,6 +18,7 @@ from unfolded_admm.estimators.learning.values import LearnedValues, Start, disco
 from unfolded_admm.estimators.legacy import weights
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import LinkValues
+from unfolded_admm.estimators.parts.amplifiers import Amplifiers
 from unfolded_admm.estimators.parts.part import Choice
 from unfolded_admm.phy.checks import check_count
 
@@ -148,6 +149,9 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
 
     def _new_channel_estimator(self, kind: type[ChannelEstimator]) -> ChannelEstimator:
         return kind(self.layers)
+
+    def _new_amplifiers(self) -> Amplifiers:
+        return Amplifiers(self.layers, learned=True)
 
     def start(self, p: Problem) -> State:
         c = p.channel if p.given is None else p.channel._replace(response=p.channel.response[:, :1])

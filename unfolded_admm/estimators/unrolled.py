@@ -133,14 +133,15 @@ class Unrolled(Estimator):
             raise ValueError(f"layers is {layers}, but the model has {self.layers}. Ask for fewer.")
         model.use_channel(self.channel_estimator.name)
         model.use_parts(**self.part_specs())
+        model.amplifiers_in_use = self.amplifiers_in_use
         for name, values in self.named_modules():
             if isinstance(values, LearnedValues):
                 cast(LearnedValues, model.get_submodule(name)).learn(values.rate_scales)
         own = self.state_dict()
         weights = {k: own[k][tuple(map(slice, w.shape))] for k, w in model.state_dict().items()}
         model.load_state_dict({k: w.clone() for k, w in weights.items()}, assign=True)
-        for name, weight in self.named_parameters():
-            model.get_parameter(name).requires_grad_(weight.requires_grad)
+        for name, weight in model.named_parameters():
+            weight.requires_grad_(self.get_parameter(name).requires_grad)
         model.trained_on, model.compiled = self.trained_on, self.compiled
         model.tolerance, model.convergence = self.tolerance, self.convergence
         return model.train(self.training)

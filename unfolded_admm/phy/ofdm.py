@@ -14,6 +14,12 @@ def to_time(spectrum: Tensor) -> Tensor:
     return torch.fft.ifft(spectrum, dim=-2, norm="ortho")
 
 
+def oversampled_bins(dft_size: int, factor: int) -> Tensor:
+    """Where the bins lie in a DFT that is `factor` times as long: int [M]."""
+    bins = torch.arange(dft_size)
+    return bins + (factor - 1) * dft_size * (2 * bins >= dft_size)
+
+
 def dft_rows(bins: Tensor, taps: int, dft_size: int, dtype: torch.dtype) -> Tensor:
     """exp(-j 2π m r / M), complex [bins, taps]."""
     turns = bins[:, None] * torch.arange(taps, device=bins.device) % dft_size

@@ -277,6 +277,8 @@ class SlotEstimate(Estimate):
         response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
         window_drift: [..., S], the samples by which each window has moved late through the clock
             offset, as far as the short form does not hold that. Only a long burst has it.
+        amplifier_distortion: [..., K], the squared EVM that each user's amplifier was found to
+            cause, and that was cancelled. It is None where the model's `amplifiers` are off.
         prediction: what `losses.samples` scores. Only `unfolded` and `ep` have it.
     """
 
@@ -294,6 +296,7 @@ class SlotEstimate(Estimate):
     window_drift: Tensor | None = None
     misfit: Tensor | None = None
     prediction: Prediction | None = None
+    amplifier_distortion: Tensor | None = None
 
     @property
     def response_by_symbol(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.checks import check_decibels, check_flag, check_number, check_share
 from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.simulation import amplifiers
 from unfolded_admm.simulation.motion import Course, DopplerChannel, through
 from unfolded_admm.simulation.streams import Stream
 
@@ -34,6 +35,7 @@ class Impairments:
     power_error_db: float = 0.0
     amplifier_backoff_db: float | None = None
     amplifier_smoothness: float = 2.0
+    amplifier_kind: str = "sampled"
     phase_drift_deg: float = 0.0
     phase_noise_deg: float = 0.0
     channel_change: float = 0.0
@@ -50,6 +52,10 @@ class Impairments:
         for flag in self.dft_spread if isinstance(self.dft_spread, tuple) else [self.dft_spread]:
             check_flag("scenario.dft_spread", flag)
         check_number("scenario.amplifier_smoothness", self.amplifier_smoothness, "positive")
+        if self.amplifier_kind not in amplifiers.KINDS:
+            raise ValueError(
+                f"scenario.amplifier_kind is {self.amplifier_kind!r}. Choose sampled or handset."
+            )
         for name in "empty_share", "channel_change", "late_echo_share":
             check_share(f"scenario.{name}", getattr(self, name))
         for name in "phase_drift_deg", "phase_noise_deg", "clock_offset_ppm", "frequency_offset":
@@ -145,14 +151,11 @@ def _transmitted(s: Impairments, grid: Tensor, data: Tensor, stream: Stream) -> 
     x = x * (place % 1 >= s.empty_share)
     grid[:, busy, bins] = x * 10 ** (s.power_error_db * stream.uniform(drops, 1, 1, users) / 20)
 
-    if s.amplifier_backoff_db is not None:
-        wave = ofdm.to_time(grid)
-        rms = ofdm.power(wave).mean((1, 2), True).sqrt().clamp_min(1e-20)
-        drive = (wave.abs() / (rms * 10 ** (s.amplifier_backoff_db / 20)) + 1e-20).log()
-        # Rapp's model, (1 + drive^2p)^(-1 / 2p), in logarithms.
-        squeeze = torch.nn.functional.softplus(drive, 2 * s.amplifier_smoothness)
-        grid = ofdm.to_frequency(wave * (-squeeze).exp())
-    return grid
+    if s.amplifier_backoff_db is None:
+        return grid
+    if s.amplifier_kind == "sampled":
+        return amplifiers.sampled(grid, s.amplifier_backoff_db, s.amplifier_smoothness)
+    return amplifiers.handset(grid, s.amplifier_backoff_db, s.amplifier_smoothness, stream.aside())
 
 
 def _phase_errors(s: Impairments, shape: torch.Size, stream: Stream) -> Tensor:

@@ -18,14 +18,15 @@ from unfolded_admm.phy.checks import (
     check_share,
 )
 from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.phy.quantisers import MAX_BITS, gaussian_quantiser
+from unfolded_admm.phy.quantisers import MAX_BITS, Quantiser, gaussian_quantiser
 from unfolded_admm.simulation.impairments import Impairments
+from unfolded_admm.simulation.radio import RadioFaults
 
 _LIGHT_KMH = 299_792_458 * 3.6
 
 
 @dataclass(frozen=True)
-class Scenario(Impairments):
+class Scenario(Impairments, RadioFaults):
     """See `conf/scenario/paper.yaml` for the meaning of each field."""
 
     aps: int = 1
@@ -58,7 +59,8 @@ class Scenario(Impairments):
         for name, value in list(vars(self).items()):
             if isinstance(value, np.generic):  # as a sweep over np.arange gives
                 object.__setattr__(self, name, value.item())
-        super().__post_init__()
+        Impairments.__post_init__(self)
+        RadioFaults.__post_init__(self)
         check_count("scenario.prefix", self.prefix, least=0)
         for name in "aps", "users", "antennas", "dft_size", "symbols":
             check_count(f"scenario.{name}", getattr(self, name))
@@ -114,6 +116,10 @@ class Scenario(Impairments):
     @property
     def channel_error(self) -> float:
         return 0.0 if self.channel_error_db is None else 10 ** (self.channel_error_db / 10)
+
+    def converted(self, z: Tensor, adc: Quantiser) -> Tensor:
+        """What the radios and their ADCs make of z [B, L, S, M, N], behind the gain control."""
+        return adc(z) if self.has_ideal_radio else self.hardware(self.aps, self.antennas, adc)(z)
 
     def data_bins(self) -> np.ndarray:
         """Spread evenly over the band, or adjacent around DC."""

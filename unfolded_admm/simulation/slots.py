@@ -115,7 +115,7 @@ class SlotDrops:
         power = self.input_power if s.own_gain_controls else self.input_power.mean(-1, True)
         deviation = (power / 2).sqrt()[:, :, None, None]
         return Slot(
-            samples=adc(self.received * (1 / deviation)) * deviation,
+            samples=s.converted(self.received * (1 / deviation), adc) * deviation,
             adc_levels=adc.levels.to(deviation) * deviation[:, :, 0].mT,
             prefix=s.prefix,
             noise_power=self.noise_power if s.noise_power_known else None,

@@ -41,8 +41,9 @@ class Drops:
         bits = scenario.adc_bits if adc_bits is None else adc_bits
         adc = gaussian_quantiser(scenario.adc_kind, bits)
         deviation = (self.input_power / 2).sqrt()[..., None]
+        samples = scenario.converted(self.received * (1 / deviation[..., None]), adc)
         return Observation(
-            samples=adc(self.received * (1 / deviation[..., None])) * deviation[..., None],
+            samples=samples * deviation[..., None],
             taps=self.known_taps,
             data_subcarriers=scenario.data_bins(),
             pilots=self.pilots,

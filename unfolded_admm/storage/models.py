@@ -92,6 +92,7 @@ def to_record(estimator: nn.Module) -> dict[str, Any]:
         "architecture": architecture,
         "channel": {path: part.channel_estimator.name for path, part in _receivers(estimator)},
         "parts": {path: _plain("parts", part.part_specs()) for path, part in _receivers(estimator)},
+        "amplifiers": [path for path, part in _receivers(estimator) if part.amplifiers_in_use],
         "weights": weights,
         "trained_on": _plain("trained_on", getattr(estimator, "trained_on", None)),
     }
@@ -131,6 +132,7 @@ def _from_record(record: dict[str, Any]) -> nn.Module:
         part.use_channel(record["channel"][path] if record["version"] > 2 else "joint")
         if record["version"] > 3:
             part.use_parts(**record["parts"][path])
+        part.amplifiers_in_use = path in record.get("amplifiers", ())
     if any(weight.dtype == torch.float64 for weight in weights.values()):
         estimator.double()
     estimator.load_state_dict(weights)

@@ -6,6 +6,7 @@ from torch import nn
 
 from unfolded_admm.configuration import defaults
 from unfolded_admm.estimators.legacy import version1
+from unfolded_admm.simulation.scenario import Scenario
 
 # Config keys that version 1 lacked, with the values that train as it did.
 ADDED_TO_RECIPE = {"slots": None, "per_drop_weight": 0.5, "guard": None}
@@ -26,12 +27,19 @@ def as_begun(stored: dict[str, Any], version: int, recipe: dict[str, Any]) -> di
     """
     if "loss" not in stored:
         stored |= ADDED_TO_RECIPE_2 | (ADDED_TO_RECIPE if version == 1 else {})
+        stored["scenario"] = _added_fields(recipe["scenario"]) | stored.get("scenario", {})
         recipe = _with_former(FORMER_DEFAULTS, stored, recipe, defaults("train"))
     if stored.get("slots") is None:  # begun by version 1, so it ends without
         return recipe | {"slots": None}
     if "depth" not in stored["slots"] and (recipe["slots"] or {}).get("depth"):
         return recipe | {"slots": stored["slots"]}  # begun with other default slots
     return recipe
+
+
+def _added_fields(scenario: dict[str, Any]) -> dict[str, Any]:
+    """Those of a scenario's keys that came later, at their defaults."""
+    later = "amplifier_kind", "adc_architecture", "radio_seed"
+    return {name: getattr(Scenario, name) for name in later if name in scenario}
 
 
 def _with_former(former: Any, stored: Any, asked: Any, today: Any) -> Any:

@@ -55,6 +55,8 @@ def estimator_for(
         if not hasattr(estimator, "guard"):
             raise ValueError(f"{type(estimator).__name__} has no guard. Leave guard at null.")
         estimator.guard = values["guard"]
+    if values.get("amplifiers") is not None:
+        estimator.amplifiers_in_use = values["amplifiers"]
     if loss.is_samples and not list(estimator.layer_parts["likelihood"].parameters()):
         raise ValueError(
             "The loss samples trains only the likelihood, which has no weights in this model. "

@@ -33,6 +33,14 @@ class Cells(NamedTuple):
         edges = torch.cat([outer[0], thresholds, outer[1]], -1)
         return cls(_looked_up(edges, numbers), _looked_up(edges[..., 1:], numbers))
 
+    @classmethod
+    def of_rails(cls, numbers: Tensor, thresholds: Tensor) -> "Cells":
+        """The same where I and Q have thresholds of their own, [..., N, 2, Q-1]."""
+        outer = thresholds[..., :1] - UNBOUNDED, thresholds[..., -1:] + UNBOUNDED
+        edges = torch.cat([outer[0], thresholds, outer[1]], -1)
+        numbers = numbers + numbers.new_tensor([0, edges.shape[-1]])
+        return cls(*(_looked_up(edges.flatten(-2)[..., up:], numbers) for up in (0, 1)))
+
 
 def output_and_cells(numbers: Tensor, levels: Tensor, thresholds: Tensor) -> tuple[Tensor, Cells]:
     """From the cell numbers [B, S, M, N, 2], and the levels and thresholds [B, 1, N or 1, ...]."""

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks.amplifiers import Distortion
 from unfolded_admm.estimators.blocks.cells import Cells
 from unfolded_admm.estimators.blocks.linear import Channel
 from unfolded_admm.estimators.blocks.messages import Message, Value
@@ -46,6 +47,7 @@ class States(NamedTuple):
     likelihood: Any = None
     prior: Any = None
     link: Any = None
+    amplifiers: Distortion | None = None  # where the users' amplifiers distort
 
 
 class Parts(NamedTuple):
@@ -71,6 +73,7 @@ class Problem(NamedTuple):
     channel: Channel
     input_power: Tensor  # at each ADC, [B, 1, 1, N]
     parts: Parts
+    codes: Tensor  # the number of each part's quantisation interval, int [B, S, M, N, 2]
     given: Given | None = None  # for a slot, what the receiver is told
     link: LinkEstimate | None = None  # and what the pilots tell
     prior: Tensor | None = None  # and a decoder's LLRs, [B, S, D, K, bits]
@@ -117,6 +120,7 @@ class Result(NamedTuple):
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
     llr: Tensor | None = None  # on a slot, [B, S, M, K, bits]
     prediction: Message | None = None  # and the message to the likelihood, with the noise
+    amplifier_distortion: Tensor | None = None  # [B, K], where the amplifiers are on
 
 
 def problem_of(
@@ -149,7 +153,7 @@ def problem_of(
     )
     y, cells = ops.output_and_cells(o.cells, levels, thresholds)
     data_power = channel.data_power()
-    return Problem(
+    problem = Problem(
         scale=scale,
         y=y,
         cells=cells,
@@ -159,9 +163,11 @@ def problem_of(
         channel=channel,
         input_power=data_power + ofdm.energy(pilots.mT)[:, :, None] / size + channel.noise_power,
         parts=parts,
+        codes=o.cells,
         data_power=data_power,
         ops=ops,
     )
+    return parts.likelihood.prepare(problem)
 
 
 def _on_bins(o: Observation, channel: Tensor) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,9 @@ class Slots:
         tracker = kind(Given.of(flat.frame, real, basis, ops), self._channel)
 
         def problem(rows: slice) -> Problem:
-            return _problem_of(flat[rows], self._parts, tracker, ops)
+            return self._parts.likelihood.prepare(
+                _problem_of(flat[rows], self._parts, tracker, ops)
+            )
 
         return [partial(problem, rows) for rows in chunk_rows(flat, ops, self._apart)]
 
@@ -109,6 +111,8 @@ class Slots:
             fields["prediction"], fields["prediction_variance"] = mean, variance
         if result.distortion is not None:
             fields["distortion"] = result.distortion[:, 0, 0]
+        if result.amplifier_distortion is not None:
+            fields["amplifier_distortion"] = result.amplifier_distortion
         return fields
 
 
@@ -122,11 +126,16 @@ def chunk_rows(slot: Slot, ops: Operations, apart: bool) -> list[slice]:
 
 def log_probability(slot: Slot, prediction: Prediction) -> Tensor:
     """Of each sample's two codes, [slots, S, M, N]."""
+    return prediction.parts.likelihood.log_probability(*predicted(slot, prediction))
+
+
+def predicted(slot: Slot, prediction: Prediction) -> tuple[Problem, Message]:
+    """A slot and the prediction of its samples, as the likelihood sees them."""
     flat, parts = _flat(slot), prediction.parts
     given = Given.of(flat.frame, flat.adc_levels.dtype, None, REFERENCE)
     p = _problem_of(flat, parts, parts.link.tracker(given, None), REFERENCE)
     mean, variance = (v.reshape(-1, *v.shape[-3:]) for v in prediction[:2])
-    return parts.likelihood.log_probability(p, Message(mean, variance).scaled(p.scale**-2))
+    return p, Message(mean, variance).scaled(p.scale**-2)
 
 
 def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:
@@ -195,6 +204,7 @@ def _problem_of(slot: Slot, parts: Parts, tracker: LinkTracker, ops: Operations)
         channel=_TO_BE_ACQUIRED,
         input_power=power,
         parts=parts,
+        codes=slot.cells,
         given=given,
         link=link,
         prior=None if slot.prior is None else working(ops, slot.prior[:, :, given.bins]),

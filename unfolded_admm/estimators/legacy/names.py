@@ -8,21 +8,25 @@ from torch import nn
 from unfolded_admm.estimators.parts.part import KNOWN, OURS, Part, built
 
 ROLES = ("likelihood", "prior", "link")
+_HARDWARE = ("radio", "amplifiers")  # a model keeps each in a property, with the ending _in_use
+_NAMES = (*ROLES, *_HARDWARE)
 
 
 class PartsByName(nn.Module):
     """`model.prior` reads and sets the part, unless a subclass has its own use for the name."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in ROLES and name not in vars(self).get("_taken", ()):
-            return super().__getattr__("layer_parts")[name]  # type: ignore[index]
-        return super().__getattr__(name)
+        if name not in _NAMES or name in vars(self).get("_taken", ()):
+            return super().__getattr__(name)
+        return self.layer_parts[name] if name in ROLES else getattr(self, f"{name}_in_use")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ROLES and self._means_a_part(name, value):
+        if name not in _NAMES or not self._means_ours(name, value):
+            super().__setattr__(self._take(name), value)
+        elif name in ROLES:
             self.use_parts(**{name: value})
         else:
-            super().__setattr__(self._take(name), value)
+            object.__setattr__(self, f"{name}_in_use", value)
 
     def add_module(self, name: str, *more: Any, **options: Any) -> None:
         super().add_module(self._take(name), *more, **options)
@@ -43,17 +47,23 @@ class PartsByName(nn.Module):
             self.layer_parts = nn.ModuleDict(
                 {role: built(role, link.get(role), 1) for role in ROLES}
             )
+            self.amplifier_stage = None
 
-    def _means_a_part(self, role: str, value: Any) -> bool:
+    def _means_ours(self, name: str, value: Any) -> bool:
         """On a subclass, text does so only if it names a user's part, as no earlier one could."""
         if isinstance(value, Part) or (isinstance(value, type) and issubclass(value, Part)):
             return True
-        if type(self).__module__.startswith("unfolded_admm."):
+        ours = type(self).__module__.startswith("unfolded_admm.")
+        if name in _HARDWARE:
+            free = "layer_parts" in self._modules and name not in vars(self).get("_taken", ())
+            fits = value is None if name == "radio" else isinstance(value, bool)
+            return ours or (free and fits and not hasattr(type(self), name))
+        if ours:
             return isinstance(value, str | Mapping | None)
-        name = value.get("name") if isinstance(value, Mapping) else value
-        return isinstance(name, str) and name in KNOWN[role] and name not in OURS[role]
+        named = value.get("name") if isinstance(value, Mapping) else value
+        return isinstance(named, str) and named in KNOWN[name] and named not in OURS[name]
 
     def _take(self, name: str) -> str:
-        if name in ROLES:
+        if name in _NAMES:
             vars(self).setdefault("_taken", set()).add(name)
         return name

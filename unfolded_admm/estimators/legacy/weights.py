@@ -14,6 +14,10 @@ def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
         model.use_channel("joint")  # whose network version 2 kept on the model
         name = key.removeprefix(f"{prefix}for_paths.")
         weights[f"{prefix}channel_estimator.network.{name}"] = weights.pop(key)
+    if {f"{prefix}for_slots.biases", prefix + version1.WEIGHTS[0]} & weights.keys():
+        has_amplifiers = f"{prefix}amplifier_stage.log_doubt" in weights
+        if has_amplifiers or "amplifier_stage.log_doubt" in model.state_dict():
+            model.amplifiers_in_use = has_amplifiers
     if all(prefix + name in weights for name in version1.WEIGHTS):
         _from_version1(model, weights, prefix)
     # Version 3 has weights for all link values, even for those that get no gradient.

@@ -87,7 +87,7 @@ class LinkTracker(NamedTuple):
         """
         given, clock, (from_adc, from_symbols) = self.given, self.given.clock, messages
         variance = from_adc.variance + model.mismatch.mean(-2, keepdim=True)
-        x = given.with_data(fit.symbols * model.data)
+        x = given.with_data(fit.symbols)  # an amplifier's distortion lies on the pilots too
         received = Received(
             fit.spectrum - model.dc,
             variance,

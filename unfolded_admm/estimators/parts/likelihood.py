@@ -47,6 +47,10 @@ class Likelihood(Part, name="ideal"):
         "log_probability": lambda found, p, *_: wrong_tensor(found, p.y.real, _SAMPLES),
     }
 
+    def prepare(self, p: Problem) -> Problem:
+        """Once for each input, before the link is acquired from `p.linearised`."""
+        return p
+
     def intervals(self, p: Problem) -> cells.Cells:
         """The edges `low` and `high` of each sample's quantisation interval, complex [B, S, M, N].
 
@@ -58,17 +62,16 @@ class Likelihood(Part, name="ideal"):
         """What the codes say of the signal, beyond the linear step's prediction `s.to_adc`."""
         assumed = p.ops.assumed_variance(s.to_adc.variance, v.softness, s.model_error)
         prediction, link = Message(s.to_adc.mean, assumed), p.parts.link
-        update = p.ops.adc(
-            self.intervals(p),
-            prediction,
-            s.channel.noise_power,
-            v.cell_gain,
-            moments,
-            link.learns_noise,
-            link.outlier,
-        )
+        options = v.cell_gain, moments, link.learns_noise, link.outlier
+        update = self.update(p, prediction, s.channel.noise_power, *options)
         stated = p.ops.stated_variance(update.message.variance, update.surprise, v.rho_signal)
         return update._replace(message=Message(update.message.mean, stated))
+
+    def update(
+        self, p: Problem, prediction: Message, noise_power: Tensor, *more: Any
+    ) -> cells.Update:
+        """`cells.extrinsic` for this radio, with its further arguments."""
+        return p.ops.adc(self.intervals(p), prediction, noise_power, *more)
 
     def log_probability(self, p: Problem, prediction: Message) -> Tensor:
         """Of each sample's two codes, [B, S, M, N], if the radio's input is CN(prediction).

@@ -14,7 +14,7 @@ Contract = Callable[..., str | None]  # from a method's result and arguments to 
 
 # The package's own parts by role, with the default first.
 OURS = {
-    "likelihood": ("ideal",),
+    "likelihood": ("ideal", "radio"),
     "prior": ("uniform",),
     "link": ("tracked", "known", "joint"),
     "channel estimator": ("wiener", "joint"),

@@ -92,7 +92,8 @@ class Prior(Part):
 
     def stages(self, p: Problem) -> tuple[Stage, ...]:
         """Those that the symbols of this input pass, from the constellation to the channel."""
-        return (p.spreading,) if p.spreading.blocks else ()
+        spreading = p.spreading if p.spreading.blocks else None
+        return tuple(stage for stage in (spreading, p.states.amplifiers) if stage is not None)
 
     def around(self, p: Problem, linear_step: LinearStep, message: Message) -> Fit:
         """The linear step, for a message that is about the symbols before all stages."""

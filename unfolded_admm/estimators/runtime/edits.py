@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 DIGESTS = Path(__file__).parents[1] / "kernels" / "formulas.json"
-_BLOCKS = "cells changing consensus distortion linear messages symbols"
+_BLOCKS = "cells changing consensus distortion linear messages radio symbols"
 _MODULES = (
     *(f"unfolded_admm.estimators.blocks.{name}" for name in _BLOCKS.split()),
     "unfolded_admm.estimators.learning.features",

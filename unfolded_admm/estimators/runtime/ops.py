@@ -19,6 +19,7 @@ from unfolded_admm.estimators.blocks import (
     distortion,
     linear,
     messages,
+    radio,
     symbols,
 )
 from unfolded_admm.estimators.blocks.messages import Message
@@ -37,6 +38,8 @@ class Operations(NamedTuple):
     assumed_variance: Callable[..., Tensor] = cells.assumed_variance
     stated_variance: Callable[..., Tensor] = cells.stated_variance
     truncated_gaussian: Callable[..., tuple[Tensor, Tensor]] = cells.truncated_gaussian
+    through_radio: Callable[..., tuple[cells.Cells, radio.Rails]] = radio.linearised
+    along_rails: Callable[..., Tensor] = radio.along_rails
     clip: Callable[..., Tensor] = cells.clip
     soft_clip: Callable[..., Tensor] = cells.soft_clip
     symbol_posterior: Callable[..., Message] = symbols.posterior

@@ -1,0 +1,53 @@
+"""The users' amplifiers: when their distortion is fitted, and how far each layer trusts it."""
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_admm.estimators.blocks import amplifiers
+from unfolded_admm.estimators.blocks.amplifiers import Distortion, Layout
+from unfolded_admm.estimators.inputs.problem import Problem
+from unfolded_admm.estimators.parts.prior import Posterior
+from unfolded_admm.estimators.state import State
+
+SEARCHES = (2, 6)  # the layers that look for distortion; the others only follow what was found
+STEP_ODDS, DOUBT = 4.0, 0.7  # of `ep`, and before training
+
+
+class Amplifiers(nn.Module):
+    """It gives the prior its stage `Distortion`, anew in each layer of a slot.
+
+    Attributes:
+        log_step_odds: of each layer's new distortion over the old one, from the second fit on.
+        log_doubt: of the factor on the variance of what stays unknown, from the first fit on.
+    """
+
+    def __init__(self, layers: int, learned: bool) -> None:
+        super().__init__()
+        fits = max(layers - SEARCHES[0], 0)
+        starts = {"log_step_odds": (STEP_ODDS, fits - 1), "log_doubt": (DOUBT, fits)}
+        for name, (value, count) in starts.items():
+            logs = torch.full((max(count, 0),), value).log()
+            setattr(self, name, nn.Parameter(logs) if learned and len(logs) else logs.tolist())
+
+    def forward(self, p: Problem, s: State, posterior: Posterior) -> Distortion | None:
+        given, old = p.given, s.states.amplifiers
+        if given is None or (old is None and p.layer not in SEARCHES):
+            return None
+        has_points = given.data.new_tensor([not c.gaussian for c in p.constellation.each])
+        data = p.channel.data * has_points
+        layout = Layout.of(data, given.bins, p.y.shape[2], p.spreading)
+        seen = p.ops.to_points(s.to_symbols, s.distortion)
+        fit = p.layer - SEARCHES[0]
+        step = torch.as_tensor(self.log_step_odds[fit - 1]).sigmoid() if fit else 1.0
+        doubt = torch.as_tensor(self.log_doubt[fit]).exp()
+        new = amplifiers.fitted(layout, given.pilots, seen, posterior(p, seen), old, step, doubt)
+        if old is not None and p.layer not in SEARCHES:
+            new = _only(new, old.power > 0)  # so that no slot's result depends on its batch
+        return new if new.power.any() else None
+
+
+def _only(distortion: Distortion, users: Tensor) -> Distortion:
+    if users.all():
+        return distortion
+    mean, variance, power = distortion
+    return Distortion(mean * users[:, None, None], variance * users[:, None, None], power * users)
