@@ -11,6 +11,7 @@ from unfolded_admm.fronthaul import codec
 from unfolded_admm.phy.batching import collate
 from unfolded_admm.phy.observation import Estimate, Observation
 from unfolded_admm.phy.slot import Slot
+from unfolded_admm.radios.learning import learn_radio
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import save
 from unfolded_admm.version import __version__
@@ -26,6 +27,7 @@ __all__ = [
     "codec",
     "collate",
     "detect",
+    "learn_radio",
     "load",
     "losses",
     "save",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_admm.detection.network import Statistics
 from unfolded_admm.estimators.blocks import linear, symbols
+from unfolded_admm.estimators.blocks.amplifiers import Distortion
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
 from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations
@@ -35,8 +36,12 @@ def messages(
     prior: Tensor | None = None,
     ops: Operations = REFERENCE,
     spreading: Spreading = NO_SPREADING,
+    distortion: Distortion | None = None,
 ) -> Messages:
-    """The linear step and the constellation take turns. The first pass is the LMMSE detector."""
+    """The linear step and the constellation take turns. The first pass is the LMMSE detector.
+
+    `distortion` is what the users' amplifiers add to their symbols, on the bins.
+    """
     # K antennas in white noise stand for all.
     power, vectors = torch.linalg.eigh(gram)
     size = power.where(power > _ROUNDING * power[..., -1:], 0).sqrt()
@@ -44,7 +49,10 @@ def messages(
     r = linear.times(vectors.mH, matched) * (1 / size).where(size > 0, 0)
 
     def linear_step(on_bins: Message) -> Message:
-        return spreading.to_symbols(ops.in_white_noise(g, r, on_bins, _ROUNDING), on_bins)
+        if distortion is None:
+            return spreading.to_symbols(ops.in_white_noise(g, r, on_bins, _ROUNDING), on_bins)
+        found = ops.in_white_noise(g, r, distortion.added_to(on_bins), _ROUNDING)
+        return spreading.to_symbols(distortion.taken_off(found), on_bins)
 
     stand_in = spreading.to_bins(symbols.prior_moments(matched, constellation, prior))
     first = message = linear_step(stand_in)

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from unfolded_admm.detection import neighbours
 from unfolded_admm.detection.access_point import AccessPoint, DataSamples
+from unfolded_admm.detection.amplifiers import Amplifiers
 from unfolded_admm.detection.detectors import Messages, messages
 from unfolded_admm.detection.refit import ChannelRefit, SymbolPosterior
 from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.blocks.amplifiers import Distortion
 from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.estimators.runtime import ops
-from unfolded_admm.phy.checks import check_count, without_autocast
+from unfolded_admm.phy.checks import check_count, check_flag, without_autocast
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
@@ -29,6 +31,7 @@ def detect(
     prior: Values | None = None,
     iterations: int = 8,
     compiled: bool = False,
+    amplifiers: bool = True,
 ) -> Tensor:
     """The LLRs [..., S, M, K, B] of one slot, as in a `SlotEstimate`, from any number of reports.
 
@@ -38,17 +41,24 @@ def detect(
         iterations: of expectation propagation. 1 is the linear MMSE detector, which takes the
             channels and the interference as they were reported.
         compiled: take the estimators' kernels, on a CPU and where no gradient is needed.
+        amplifiers: fit and cancel the distortion of the users' amplifiers, which all access points
+            hear alike. It needs more than one iteration.
     """
     check_count("iterations", iterations)
+    check_flag("amplifiers", amplifiers)
     arrived = _checked(reports)
     inputs = [prior, *(field for report in arrived for field in vars(report).values())]
     operations = ops.choose(compiled, arrived[0].signal, inputs)
     with torch.set_grad_enabled(torch.is_grad_enabled() and operations is ops.REFERENCE):
-        return _detect(arrived, prior, iterations, operations)
+        return _detect(arrived, prior, iterations, operations, amplifiers)
 
 
 def _detect(
-    arrived: list[Report], prior: Values | None, iterations: int, operations: ops.Operations
+    arrived: list[Report],
+    prior: Values | None,
+    iterations: int,
+    operations: ops.Operations,
+    amplifiers: bool,
 ) -> Tensor:
     frame, real = arrived[0].frame, arrived[0].signal.real.dtype
     constellation, batch = constellations_of(frame.constellation), arrived[0].signal.shape[:-3]
@@ -57,9 +67,14 @@ def _detect(
     if bit_prior is not None:
         bit_prior = samples.taken(bit_prior.reshape(-1, *bit_prior.shape[-4:]))
 
+    users = Amplifiers(frame, samples, batch) if amplifiers else None
+    sent: Distortion | None = None
+
     def detected(statistics: Tensor, passes: int) -> Messages:
         gram, matched = statistics[..., :-1], statistics[..., -1]
-        return messages(gram, matched, constellation, passes, bit_prior, operations, spreading)
+        return messages(
+            gram, matched, constellation, passes, bit_prior, operations, spreading, sent
+        )
 
     aps = [AccessPoint.of(report, samples) for report in arrived]
     weighted = neighbours.Interference([ap.interference for ap in aps]).rejected(aps, samples.bins)
@@ -70,15 +85,20 @@ def _detect(
     unsettled = statistics.new_ones(len(statistics), dtype=torch.bool)
     for round_ in range(_MOST_ROUNDS if iterations > 1 else 0):
         _, message, stand_in = detected(statistics, min(iterations, _PASSES_A_ROUND))
+        belief = symbols.posterior(message, constellation, bit_prior)
+        on_air, moving = [spreading.to_bins(message), spreading.to_bins(belief), stand_in], False
+        if users is not None:
+            sent, moving = users.refitted(sent, message, belief, unsettled)
+        if sent is not None:
+            on_air = [sent.added_to(moments) for moments in on_air]
+        message, belief, stand_in = on_air
         posterior = SymbolPosterior.of(statistics[..., :-1], statistics[..., -1], stand_in)
         if len(aps) > 1:
             aps = [refit(*pair, posterior, round_) for pair in zip(aps, weighted, strict=True)]
-        belief = spreading.to_bins(symbols.posterior(message, constellation, bit_prior))
-        message = spreading.to_bins(message)
         interference, level = neighbours.estimated(aps, posterior.draw(), message, belief, samples)
         weighted = interference.rejected(aps, samples.bins)
         statistics = _statistics(aps, weighted).where(unsettled[:, None, None, None], statistics)
-        unsettled = unsettled & (level > _FAINT)
+        unsettled = unsettled & ((level > _FAINT) | moving)
         if not unsettled.any():
             break
 

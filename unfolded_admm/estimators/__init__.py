@@ -4,6 +4,7 @@ from unfolded_admm.estimators.admm import ClassicalADMM, PlainUnfolding, TunedAD
 from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.estimators.diagnostics.coverage import OutsideTrainingWarning
+from unfolded_admm.estimators.diagnostics.hint import RadioWarning
 from unfolded_admm.estimators.diagnostics.misfit import ModelMismatchWarning
 from unfolded_admm.estimators.ep import ExpectationPropagation
 from unfolded_admm.estimators.legacy.modules import keep_old_paths
@@ -34,6 +35,7 @@ __all__ = [
     "PlainUnfolding",
     "Prior",
     "Radio",
+    "RadioWarning",
     "TrackedLink",
     "TunedADMM",
     "UnfoldedADMM",

@@ -118,6 +118,7 @@ class MessagePassing(Unrolled):
         last, first = (p.ops.to_points(m, s.distortion) for m in (s.to_symbols, by_linear))
         prediction = Message(s.to_adc.mean, s.to_adc.variance + s.channel.noise_power)
         result = result._replace(to_symbols=last, by_linear=first, prediction=prediction)
+        result = result._replace(layer=p.codes.new_full((len(p.y),), s.layer))
         if (found := s.states.amplifiers) is not None:
             return result._replace(symbols=s.symbols - found.mean, amplifier_distortion=found.power)
         none = torch.zeros_like(s.distortion[:, 0, 0])

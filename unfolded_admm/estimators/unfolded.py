@@ -107,7 +107,15 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name == "channel_estimator" and hasattr(self, "for_links"):
+        if name == "channel_estimator":
+            self._learn_what_the_link_reads()
+
+    def use_parts(self, **chosen: Choice) -> None:
+        super().use_parts(**chosen)
+        self._learn_what_the_link_reads()
+
+    def _learn_what_the_link_reads(self) -> None:
+        if hasattr(self, "for_links"):
             self.for_links.learn({*self.for_links.rate_scales, *self._link_values_to_learn()})
 
     @staticmethod

@@ -245,6 +245,7 @@ class Prediction(NamedTuple):
     mean: Tensor  # in time, complex [..., S, M, N]
     variance: Tensor  # [..., S, 1, N], with the noise
     parts: Any  # those of the model, whose likelihood gives the codes' probability under it
+    layer: int = 0  # the index of the last one that ran
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -1,6 +1,5 @@
 """The users' power amplifiers, after Rapp's model."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 

@@ -18,6 +18,7 @@ from unfolded_admm.estimators.blocks.messages import Message, Value
 from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.phy import ofdm
 
+DOUBT = 2.5  # chosen on validation slots; wrong symbols leave more than their variance admits
 _WIDEST = 0.62  # of the DFT; on a wider band, the distortion of the samples would alias into it
 _HIGHEST_PEAK = 10.0  # of |s|², beyond which the polynomials would run away
 _CHANCE = 12.0  # a linear amplifier's fit explains more than this once in 12,000 times
@@ -89,12 +90,12 @@ def fitted(
     belief: Message,
     old: Distortion | None,
     step: Value = 1.0,
-    doubt: Value = 0.7,
+    doubt: Value = DOUBT,
 ) -> Distortion:
     """A step of Fisher scoring on c, from the message `seen` about the symbols and their `belief`.
 
-    Both are without the `old` distortion. `step` is the new mean's share, and `doubt` the share of
-    what stays unknown of d that falls on the data bins.
+    Both are without the `old` distortion. `step` is the new mean's share, and `doubt` a factor on
+    the variance of what stays unknown of d, Σ |c_j|² (1 - a^(2j + 1)).
     """
     terms, certain = basis(layout, pilots, belief)
     weight = layout.data / seen.variance

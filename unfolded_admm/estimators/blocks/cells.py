@@ -98,7 +98,9 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_interval(low: Tensor, high: Tensor) -> Tensor:
     """log(Φ(high) - Φ(low)), mirrored onto the negative side, where log Φ keeps its precision."""
-    upper, lower = (log_ndtr(torch.minimum(a, -b)) for a, b in ((high, low), (low, high)))
+    near, far = torch.minimum(high, -low), torch.minimum(low, -high)
+    # An edge further out adds nothing, and the gradient of log Φ would overflow there.
+    upper, lower = log_ndtr(near), log_ndtr(torch.maximum(far, near.clamp_max(0) - 2 * TAIL))
     return upper + torch.log(-torch.expm1((lower - upper).clamp_max(-_LEAST_SHARE)))
 
 

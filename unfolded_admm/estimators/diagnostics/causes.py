@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.blocks.spreading import Spreading
+from unfolded_admm.estimators.diagnostics import hint
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.link import matching, sync
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
@@ -41,6 +42,7 @@ class Cause(IntEnum):
 class Diagnosis(NamedTuple):
     cause: Tensor  # int [B, K]
     offset: Tensor  # [B], the CFO that the pilots show, with its known part
+    faulty_radio: Tensor  # bool [B]
 
 
 class _Symmetry(NamedTuple):
@@ -84,6 +86,14 @@ class _Symmetry(NamedTuple):
 @torch.no_grad()
 def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
     """`p` holds the link as the pilots gave it."""
+    cause, offset = _causes(p, result, frame)
+    faulty = torch.zeros_like(offset, dtype=torch.bool)
+    if result.prediction is not None and p.parts.likelihood.ours:
+        faulty = hint.has_faults(p, result.prediction) & (cause == Cause.NONE).all(-1)
+    return Diagnosis(cause, offset + p.known_offset, faulty)
+
+
+def _causes(p: Problem, result: Result, frame: Frame) -> tuple[Tensor, Tensor]:
     given, link, message = p.given, p.link, result.by_linear or result.to_symbols
     assert given is not None
     assert link is not None
@@ -97,7 +107,7 @@ def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
     unheard, contradicted = _somebody_sends(p, faint.all(-1)), _phases_contradicted(given, result)
     cause, offset = torch.zeros_like(astray, dtype=torch.long), link.phases.offset
     if not (astray.any() or unheard.any() or contradicted.any()):
-        return Diagnosis(cause, offset + p.known_offset)
+        return cause, offset
 
     declared, other = _symmetries(p, given, link, frame)
     (found, expected), apart = declared.in_phase(), declared.at_any_phase()
@@ -113,7 +123,7 @@ def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
         suspect = (astray.any(-1) & nobody_fits) | unheard | contradicted
         cause[suspect & matches & (offset.abs() > _IN_RANGE)] = Cause.OFFSET
         cause[(unheard | contradicted) & ~matches] = Cause.PILOTS
-    return Diagnosis(cause, offset + p.known_offset)
+    return cause, offset
 
 
 def _somebody_sends(p: Problem, faint: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from unfolded_admm.estimators.diagnostics.causes import Cause, Diagnosis
+from unfolded_admm.estimators.diagnostics.hint import warn_of_the_radio
 from unfolded_admm.phy.checks import anywhere
 from unfolded_admm.phy.constellations import Constellation, PerUser, constellations_of
 from unfolded_admm.phy.observation import Estimate, Observation
@@ -37,6 +38,8 @@ def finished(
             unexplained = None if unexplained is None else unexplained * ~misfit
             if warn:
                 warn_of_causes(found, given)
+        if warn and anywhere(found.faulty_radio):
+            warn_of_the_radio()
         estimate = replace(estimate, misfit=misfit, llr=llr)
     if warn and unexplained is not None:
         warn_of_misfits(unexplained, given)

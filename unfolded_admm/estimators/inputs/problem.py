@@ -120,6 +120,7 @@ class Result(NamedTuple):
     by_linear: Message | None = None  # `to_symbols` as a linear detector would have it
     llr: Tensor | None = None  # on a slot, [B, S, M, K, bits]
     prediction: Message | None = None  # and the message to the likelihood, with the noise
+    layer: Any = None  # int [B], the index of the layer that made that message
     amplifier_distortion: Tensor | None = None  # [B, K], where the amplifiers are on
 
 

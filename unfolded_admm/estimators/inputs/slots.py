@@ -109,6 +109,7 @@ class Slots:
         if result.prediction is not None:
             mean, variance = (v.detach() for v in result.prediction.scaled(p.scale**2))
             fields["prediction"], fields["prediction_variance"] = mean, variance
+            fields["layer"] = result.layer
         if result.distortion is not None:
             fields["distortion"] = result.distortion[:, 0, 0]
         if result.amplifier_distortion is not None:
@@ -135,7 +136,7 @@ def predicted(slot: Slot, prediction: Prediction) -> tuple[Problem, Message]:
     given = Given.of(flat.frame, flat.adc_levels.dtype, None, REFERENCE)
     p = _problem_of(flat, parts, parts.link.tracker(given, None), REFERENCE)
     mean, variance = (v.reshape(-1, *v.shape[-3:]) for v in prediction[:2])
-    return p, Message(mean, variance).scaled(p.scale**-2)
+    return p._replace(layer=prediction.layer), Message(mean, variance).scaled(p.scale**-2)
 
 
 def linear_evidence(slot: Slot, estimate: SlotEstimate) -> Evidence:

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_admm.estimators.blocks import amplifiers
-from unfolded_admm.estimators.blocks.amplifiers import Distortion, Layout
+from unfolded_admm.estimators.blocks.amplifiers import DOUBT, Distortion, Layout
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.parts.prior import Posterior
 from unfolded_admm.estimators.state import State
 
 SEARCHES = (2, 6)  # the layers that look for distortion; the others only follow what was found
-STEP_ODDS, DOUBT = 4.0, 0.7  # of `ep`, and before training
+STEP_ODDS = 4.0  # of `ep`, and before training
 
 
 class Amplifiers(nn.Module):

@@ -76,6 +76,7 @@ class Likelihood(Part, name="ideal"):
     def log_probability(self, p: Problem, prediction: Message) -> Tensor:
         """Of each sample's two codes, [B, S, M, N], if the radio's input is CN(prediction).
 
-        The prediction is in time, and its variance includes the noise.
+        The prediction is in time, and its variance includes the noise. `p.layer` is the last
+        layer that ran, and `p.states` holds nothing, since the call has ended.
         """
         return cells.log_probability(self.intervals(p), prediction)

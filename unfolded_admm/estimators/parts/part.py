@@ -67,7 +67,15 @@ class Part(nn.Module):
 
     def spec(self) -> dict[str, Any]:
         """What `built` needs to make this part again, for a model of any depth."""
-        return {"name": self.name} | {k: v for k, v in self._arguments.items() if k != "layers"}
+        arguments = {k: _with_lists(v) for k, v in self._arguments.items() if k != "layers"}
+        return {"name": self.name} | arguments
+
+
+def _with_lists(value: Any) -> Any:
+    """In place of tuples, as a model file and a config hold them."""
+    if isinstance(value, dict):
+        return {key: _with_lists(item) for key, item in value.items()}
+    return [_with_lists(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def arguments_by_name(kind: type, arguments: Any, options: Any) -> dict[str, Any]:

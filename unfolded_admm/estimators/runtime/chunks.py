@@ -78,7 +78,7 @@ class Chunks:
         fields = self.batch.read_out(p, result)
         if p.parts.link.diagnosed and isinstance(self._given, Slot):
             with torch.no_grad():
-                fields["cause"], fields["shown_offset"] = diagnose(p, result, self._given.frame)
+                fields |= diagnose(p, result, self._given.frame)._asdict()
         return fields
 
     def estimate(self, pieces: list[Fields]) -> tuple[Estimate, Diagnosis | None]:
@@ -89,10 +89,13 @@ class Chunks:
             fields["evidence"] = Evidence(fields["evidence"], fields.pop("variance"))
         if "prediction" in fields:
             moments = fields["prediction"], fields.pop("prediction_variance")
-            fields["prediction"] = Prediction(*moments, self._parts)
+            layer = fields.pop("layer")
+            fields["prediction"] = Prediction(
+                *moments, self._parts, int(layer.max()) if layer.numel() else 0
+            )
         found = None
         if "cause" in fields:
-            found = Diagnosis(fields.pop("cause").long(), fields.pop("shown_offset"))
+            found = Diagnosis(*(fields.pop(name) for name in Diagnosis._fields))
         return self.batch.estimate(**fields), found
 
     def joined(self, pieces: list[Tensor]) -> Tensor:
@@ -100,7 +103,8 @@ class Chunks:
         whole, dtype = self.batch.join(pieces), self._given.samples.dtype
         if self._empty is not None:
             whole = whole.expand(*self._empty, *whole.shape)
-        dtype = dtype if whole.is_complex() else dtype.to_real()
+        if not whole.is_complex():
+            dtype = dtype.to_real() if whole.is_floating_point() else whole.dtype
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
 
 

@@ -1,0 +1,1 @@
+"""Learn an access point's radio from slots without any truth."""
