@@ -18,6 +18,7 @@ FORMER_DEFAULTS = {
     "earlier_layers_weight": 0.1,
     "slots": {"every": 2},
 }
+_MARK = {"former_defaults": True}  # in the recipe of a run that such a release began
 
 
 def as_begun(stored: dict[str, Any], version: int, recipe: dict[str, Any]) -> dict[str, Any]:
@@ -28,7 +29,9 @@ def as_begun(stored: dict[str, Any], version: int, recipe: dict[str, Any]) -> di
     if "loss" not in stored:
         stored |= ADDED_TO_RECIPE_2 | (ADDED_TO_RECIPE if version == 1 else {})
         stored["scenario"] = _added_fields(recipe["scenario"]) | stored.get("scenario", {})
-        recipe = _with_former(FORMER_DEFAULTS, stored, recipe, defaults("train"))
+        stored |= _MARK
+    if _MARK.keys() <= stored.keys():
+        recipe = _with_former(FORMER_DEFAULTS, stored, recipe, defaults("train")) | _MARK
     if stored.get("slots") is None:  # begun by version 1, so it ends without
         return recipe | {"slots": None}
     if "depth" not in stored["slots"] and (recipe["slots"] or {}).get("depth"):

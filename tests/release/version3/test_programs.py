@@ -97,6 +97,18 @@ def test_a_module_that_the_manual_named_imports_in_either_way(name):
     assert import_module(f"unfolded_admm.estimators.{name}") is getattr(ua.estimators, name)
 
 
+def test_a_run_with_the_former_defaults_resumes_more_than_once(tmp_path):
+    last = tmp_path / "checkpoints" / "last.ckpt"
+    last.parent.mkdir()
+    last.write_bytes(lzma.decompress((FIXTURES / "stopped.ckpt.xz").read_bytes()))
+    for step in 4, 5:
+        limit = f"+trainer.max_steps={step}"
+        cli.main(["train", *programs.TRAINING, limit, f"output_dir={tmp_path}"])
+    checkpoint = torch.load(last)
+    assert checkpoint["global_step"] == 5
+    assert checkpoint["unfolded_admm"]["recipe"]["lr"] == 0.008
+
+
 def test_the_same_command_ends_the_run_where_the_release_did(tmp_path, capsys):
     last = tmp_path / "checkpoints" / "last.ckpt"
     last.parent.mkdir()
