@@ -25,8 +25,8 @@ imports: []                  # modules that define the class in init, or a part
 
 # Any scenario field may be a list, {values, weights} or {low, high}; each sub-batch draws from it.
 scenario:
-  adc_bits: ${choice:'[1, 2, 3, 4, 5, 6]'}   # in this form, any other choice can replace it
-  constellation: ${choice:'["qpsk", "16qam"]'}
+  adc_bits: [1, 2, 3, 4, 5, 6]
+  constellation: [qpsk, 16qam]
 mix: null                    # weighted variants of scenario and channel; see recipe/observations.yaml
 importance: 1.0              # tilt of the draws towards strong drops; 0 is plain sampling
 

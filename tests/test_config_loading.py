@@ -9,7 +9,7 @@ import hydra
 import pytest
 
 from unfolded_admm.config_loading.flags import lazy_help_allowed
-from unfolded_admm.configuration import CONF_DIR, compose, plain, run
+from unfolded_admm.configuration import CONF_DIR, check_all_are_read, compose, plain, run
 
 RECIPE = "lr: 0.001\r\n".encode("utf-16")  # Hydra's own source can neither decode nor place it
 
@@ -46,7 +46,7 @@ def config_of_job(*arguments):
 )
 def test_a_recipe_gives_the_same_config_under_a_launcher(mine, plugin, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
-    (mine / "recipe/own.yaml").write_text("lr: 0.001\n")
+    (mine / "recipe/own.yaml").write_text("lr: 0.001\nscenario: {adc_bits: {low: 1, high: 2}}\n")
     more = mine.with_name("more")
     (more / "experiment").mkdir(parents=True)
     (more / "experiment/short.yaml").write_text("steps: 7\n", encoding="utf-16")
@@ -126,3 +126,67 @@ def test_only_a_help_text_that_is_no_string_escapes_the_check(monkeypatch):
         parser._check_help(argparse.Action([], "text", help="words"))
     assert checked == ["text"]
     assert argparse.ArgumentParser._check_help is check
+
+
+LIST, RANGE, WEIGHTED = [1, 2], {"low": 1, "high": 3}, {"values": [4, 5], "weights": [1, 3]}
+
+
+def inheriting(mine, parent, child):
+    (mine / "recipe/parent.yaml").write_text(json.dumps(parent))
+    (mine / "recipe/own.yaml").write_text(json.dumps({"defaults": ["parent"]} | child))
+    return plain(compose("train", [f"hydra.searchpath=['{mine}']", "recipe=own"]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "merged"),
+    [
+        (LIST, RANGE, RANGE),
+        (RANGE, WEIGHTED, WEIGHTED),
+        (WEIGHTED, LIST, LIST),
+        (RANGE, {"high": 5}, {"low": 1, "high": 5}),
+    ],
+)
+def test_a_choice_replaces_one_of_another_kind_and_changes_one_of_its_own(mine, old, new, merged):
+    def recipe(choice):
+        return {"scenario": {"users": choice}, "mix": {"a": {"channel": {"taps": choice}}}}
+
+    values = inheriting(mine, recipe(old), recipe(new))
+    assert values["scenario"]["users"] == values["mix"]["a"]["channel"]["taps"] == merged
+
+
+def test_an_override_changes_a_part_of_a_choice_or_replaces_it():
+    overrides = [
+        "recipe=observations",
+        "mix.strong.scenario.snr_shift_db.high=10",
+        "mix.strong.scenario.adc_bits.weights=[1,1]",
+        "mix.strong.scenario.constellation=[qpsk]",
+        "scenario.adc_bits={low:1,high:3}",
+    ]
+    values = plain(compose("train", overrides))
+    assert values["scenario"]["adc_bits"] == RANGE
+    assert values["mix"]["strong"]["scenario"] == {
+        "snr_shift_db": {"low": 0, "high": 10},
+        "adc_bits": {"values": [1, 2], "weights": [1, 1]},
+        "constellation": ["qpsk"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("command", "overrides", "advice"),
+    [
+        ("train", ["stpes=2"], "nearest known one is steps"),
+        ("evaluate", ["data=files", "data.pth=x"], "nearest known one is data.path"),
+        ("evaluate", ["data.path=x"], "Add data=files"),
+        ("train", ["trainer.max_steps=2"], r"write \+trainer.max_steps"),
+    ],
+)
+def test_an_override_of_an_unknown_key_gets_the_nearest(command, overrides, advice):
+    with pytest.raises(hydra.errors.ConfigCompositionException, match=advice):
+        compose(command, overrides)
+
+
+def test_only_a_key_that_an_interpolation_names_counts_as_read():
+    own = ["+n=4", "+m=2", "steps=${n}", "batch=${oc.select:m,1}"]
+    check_all_are_read(compose("train", own), "train")
+    with pytest.raises(ValueError, match="Nothing reads the key M"):
+        check_all_are_read(compose("train", ["+M=64"]), "train")

@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from unfolded_admm.command_line import with_home_in_flags, with_paths_quoted
 from unfolded_admm.config_loading import unread
 from unfolded_admm.config_loading.flags import config_dir_in, lazy_help_allowed
+from unfolded_admm.config_loading.loader import own_loader
 from unfolded_admm.config_loading.search_path import (
     tolerant_search_path,
     with_search_path_redirected,
@@ -47,7 +48,7 @@ def run(task: Callable[[DictConfig], Any], config_name: str, argv: list[str] | N
     arguments = _for_hydra(command_line[1:] if argv is None else argv)
     try:
         sys.argv = [command_line[0], *arguments]  # Hydra takes its arguments from nowhere else
-        with tolerant_search_path(config_dir_in(arguments)), lazy_help_allowed():
+        with tolerant_search_path(config_dir_in(arguments)), own_loader(), lazy_help_allowed():
             hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
     finally:
         sys.argv = command_line
@@ -72,7 +73,11 @@ def plain_errors() -> Iterator[None]:
 
 def compose(config_name: str, overrides: Iterable[str] = ()) -> DictConfig:
     """The config that a command would get, without running the command."""
-    with tolerant_search_path(), hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+    with (
+        tolerant_search_path(),
+        own_loader(),
+        hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"),
+    ):
         return hydra.compose(config_name, _for_hydra(overrides))
 
 

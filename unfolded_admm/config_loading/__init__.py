@@ -1,1 +1,1 @@
-"""How Hydra reads configs for this package, through two plugins that only it registers."""
+"""How Hydra reads configs for this package, through two plugins and a loader that only it uses."""

@@ -1,11 +1,9 @@
 """A Hydra config source that reads YAML files as users' editors save them."""
 
 import codecs
-import json
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
@@ -15,7 +13,6 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 _GLOBAL_GROUPS = ("experiment/", "recipe/")
-OmegaConf.register_new_resolver("choice", lambda text: json.loads(text), replace=True)
 
 
 class TolerantSource(FileConfigSource):
@@ -33,12 +30,10 @@ class TolerantSource(FileConfigSource):
         text = _decoded(path.read_bytes(), path)
         config = _parsed(text, path)
         _redirect_search_path(config)
-        if config_path.startswith(_GLOBAL_GROUPS):
-            if not config:
-                raise ConfigCompositionException(
-                    f"error: {path} holds no setting. Write `key: value` lines into it."
-                )
-            _seal_choices(config, "defaults" in config)
+        if config_path.startswith(_GLOBAL_GROUPS) and not config:
+            raise ConfigCompositionException(
+                f"error: {path} holds no setting. Write `key: value` lines into it."
+            )
 
         # Hydra misses the header behind `---`. Without one, a run's settings would be ignored.
         header = self._get_header_dict(re.sub(r"(?m)^---.*", "", text)[:512])
@@ -52,24 +47,6 @@ def redirected(entry: str) -> str:
     if "://" in entry and not entry.startswith("file://"):
         return entry
     return f"{TolerantSource.scheme()}://{entry.removeprefix('file://')}"
-
-
-def _seal_choices(node: Any, inherits: bool, path: tuple[Any, ...] = ()) -> None:
-    """A list, a weighted list or a range in a mix replaces the one that it is merged onto.
-
-    OmegaConf would mix their keys, or fail. So each becomes an interpolation, which is atomic.
-    """
-    for key, value in node.items_ex(resolve=False) if isinstance(node, DictConfig) else ():
-        in_mix = path[:2] == ("slots", "mix") or (inherits and path[:1] == ("mix",))
-        if not (OmegaConf.is_config(value) and in_mix and path[-1] in ("scenario", "channel")):
-            _seal_choices(value, inherits, (*path, key))
-        elif isinstance(value, ListConfig) or set(value) in (
-            {"low", "high"},
-            {"values", "weights"},
-        ):
-            text = json.dumps(OmegaConf.to_container(value))
-            if not re.search(r"[$'\\]", text):
-                node[key] = f"${{choice:'{text}'}}"
 
 
 def _redirect_search_path(config: DictConfig | ListConfig) -> None:
