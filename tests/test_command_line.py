@@ -81,3 +81,9 @@ def test_hydras_own_grammar_is_left_alone():
     config = compose("evaluate", [r"checkpoint=epoch\=3.ckpt", "output_dir=run${seed}"])
     assert (config.checkpoint, config.output_dir) == ("epoch=3.ckpt", "run0")
     assert compose("evaluate", ["checkpoint=null"]).checkpoint is None
+
+
+@pytest.mark.parametrize("path", ["Straße", "my site (2)", "day,1", "s[0-3].npz", "~/s", "2024_05"])
+def test_the_paths_of_data_need_no_quotes(path):
+    data = compose("train", ["data=files", f"data.path={path}", f"data.frame={path}"]).data
+    assert (data.path, data.frame) == (path, path)

@@ -3,7 +3,15 @@
 import os
 import re
 
-_PATH_KEYS = ("output_dir", "checkpoint", "init", "channel.path", "study.estimators.directory")
+_PATH_KEYS = (
+    "output_dir",
+    "checkpoint",
+    "init",
+    "channel.path",
+    "data.path",
+    "data.frame",
+    "study.estimators.directory",
+)
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _PLAIN_TEXT = re.compile(r"[a-z_/.][\w/.-]*|", re.ASCII | re.IGNORECASE)
 
