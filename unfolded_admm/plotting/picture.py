@@ -108,7 +108,7 @@ def _draw_change(axes: Axes, user: int, change: np.ndarray, largest: float) -> N
     axes.plot(100 * change, ".-", color="0.2", linewidth=0.9, markersize=3)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     top = max(105 * largest, 1)
-    axes.set(title=f"User {user}: change since the first symbol", ylim=(-0.03 * top, top))
+    axes.set(title=f"User {user}: change since symbol 0", ylim=(-0.03 * top, top))
     axes.set(xlabel="OFDM symbol", ylabel="Share of the channel's power, %")
 
 
