@@ -18,3 +18,12 @@ class CaptureOptions:
     adc_bits: int | None = None
     variable: str | None = None
     datatype: str | None = None
+
+    def unused_by_slots(self, *, has_frame: bool, is_bare_iq: bool) -> str | None:
+        """The first option that is set although slots, or a stream's bursts, would ignore it."""
+        unused = ["index_base", "batch_axes", "users"]
+        if not is_bare_iq:
+            unused.append("antennas")
+        if has_frame:
+            unused.append("cyclic_prefix")
+        return next((name for name in unused if getattr(self, name) is not None), None)

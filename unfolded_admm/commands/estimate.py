@@ -27,8 +27,6 @@ from unfolded_admm.storage.arrays.variable import check_size
 from unfolded_admm.storage.arrays.writing import check_output, write_arrays
 from unfolded_admm.storage.loading import import_modules, load
 
-_ONLY_FOR_OBSERVATIONS = ("index_base", "batch_axes", "antennas", "users")
-
 
 class _Outcome(NamedTuple):
     arrays: dict[str, np.ndarray]
@@ -68,12 +66,10 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def _on_slots(arguments: argparse.Namespace, options: CaptureOptions, estimator: Any) -> _Outcome:
-    unused = [*_ONLY_FOR_OBSERVATIONS, *["cyclic_prefix"] * bool(arguments.frame)]
-    if datatype_of(arguments.capture, options):
-        unused.remove("antennas")
-    if given := [name for name in unused if getattr(options, name) is not None]:
+    is_bare_iq = bool(datatype_of(arguments.capture, options))
+    if unused := options.unused_by_slots(has_frame=bool(arguments.frame), is_bare_iq=is_bare_iq):
         raise ValueError(
-            f"--{given[0].replace('_', '-')} does not apply to slots or streams, whose axes and "
+            f"--{unused.replace('_', '-')} does not apply to slots or streams, whose axes and "
             "frame are fixed. Leave it out."
         )
     slots: SavedSlots | Bursts

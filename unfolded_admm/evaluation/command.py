@@ -50,11 +50,16 @@ def evaluate(config: DictConfig) -> None:
         collection = Collection(**resolved["data"], truths=TRUTHS)
         study = on_files = FileScores(setting, collection, config.split)
         blocks, resolved["data"]["digest"] = on_files.blocks, collection.digest()
-        source = f"{sum(block.drops for block in blocks)} slots or symbols of {len(blocks)} files"
+        drops = sum(block.drops for block in blocks)
+        unit = "slot or symbol" if drops == 1 else "slots or symbols"
+        source = f"{drops} {unit} of {len(blocks)} file{'s' * (len(blocks) > 1)}"
+        for caution in on_files.cautions():
+            print(f"warning: {caution}")
     else:
         study = configuration.instantiate(config.study, setting=setting)
         blocks = _blocks(config, setting.simulator.scenario)
-        source = f"{config.drops} {config.split} drops, seed {config.seed}"
+        drops, unit = config.drops, "drops"
+        source = f"{drops} {config.split} drops, seed {config.seed}"
     if setting.checkpoint is not None and not setting.used_checkpoint:
         raise ValueError("checkpoint replaces the estimator unfolded, which this study lacks.")
     mine = blocks if config.shard is None else blocks[config.shard :: config.shards]
@@ -81,10 +86,10 @@ def evaluate(config: DictConfig) -> None:
         return
     report = study.report(directory.load(block) for block in blocks)
     print(f"\n{report.summary}\n")
-    if config.drops < _FEW_DROPS:
+    if drops < _FEW_DROPS:
         print(
-            f"With {config.drops} drops, a figure may lie far outside its interval. Compare "
-            f"estimators only within this run, or use {_FEW_DROPS} drops or more.\n"
+            f"With {drops} {unit}, a figure may lie far outside its interval. Compare "
+            f"estimators only within this run, or use {_FEW_DROPS} or more.\n"
         )
     if directory.results.exists():
         print(f"{directory.results} is already there, and was left as it is.")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,23 +35,38 @@ class FileScores:
         if setting.checkpoint is None:
             self.estimators["unfolded"] = setting.estimator("unfolded")
         else:
-            self.estimators["unfolded"] = load("unfolded", compiled=setting.compiled)
+            shipped = load("unfolded", compiled=setting.compiled, tolerance=setting.tolerance)
+            self.estimators["unfolded"] = shipped
             self.estimators["checkpoint"] = setting.estimator("checkpoint", "unfolded")
-        held = collection.held_back()
-        parts = {"train": [p for p in collection.paths if p not in held], "validation": held}
-        self.paths: list[Path] = parts.get(split, collection.paths)
-        if not self.paths:
-            raise ValueError("One file has no others to hold back. Leave split at test.")
+        self.items = {path: range(collection.open(path).size) for path in collection.paths}
+        if split != "test":
+            training, validation = collection.split(self.items)
+            self.items = training if split == "train" else validation
+        self.paths = list(self.items)
         self.blocks = [
-            Block(split, 0, number, collection.open(path).size)
-            for number, path in enumerate(self.paths)
+            Block(split, 0, number, len(self.items[path])) for number, path in enumerate(self.paths)
         ]
 
+    def cautions(self) -> list[str]:
+        """A truth that no file holds goes unmentioned, unless its name seems misspelt."""
+        found = self.collection.cautions()
+        for truth in TRUTHS:
+            lacking = [path for path in self.collection.lacking(truth) if path in self.items]
+            hints = (self.collection.misspelling(path, truth) for path in lacking)
+            hint = next(filter(None, hints), "")
+            if hint or 0 < len(lacking) < len(self.paths):
+                found.append(
+                    f"{truth} is missing from {len(lacking)} of the {len(self.paths)} files, such "
+                    f"as {lacking[0]}. {hint}Save it there, or the scores that need it leave "
+                    "those files out."
+                )
+        return found
+
     def measure(self, block: Block) -> Measurements:
-        file = self.collection.open(self.paths[block.number])
+        path = self.paths[block.number]
         each = [
             [_sums(model, item) for model in self.estimators.values()]
-            for item in map(file.item, range(file.size))
+            for item in map(self.collection.open(path).item, self.items[path])
         ]
         return {"sums": np.array(each)}  # [items, estimators, scores, 2]
 
@@ -85,6 +99,8 @@ class FileScores:
             for score, pairs in zip(_SCORES, own, strict=True):
                 if len(pairs := pairs[pairs[:, 1] > 0]):
                     interval = Ratio().add(*pairs.T).interval()
+                    if score == "ber" and interval.high > 1:
+                        interval = interval._replace(high=1.0)
                     found[name][score] = interval.in_db() if score == "nmse_db" else interval
         return found
 
@@ -131,4 +147,5 @@ def _figure(found: dict[str, dict[str, Interval]], scores: list[str]) -> Figure:
             axes.errorbar(value, -place, xerr=bars, **style.line_options(look, "none"))
         axes.set_yticks(-np.arange(len(looks)), [look.label for look in looks])
         axes.set(xlabel=_SCORES[score])
+    figure.suptitle("Lower is better. The bars are 95% confidence intervals.", fontsize=9)
     return figure

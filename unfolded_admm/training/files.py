@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from unfolded_admm.captures.collection import Collection, Item
+from unfolded_admm.captures.collection import Collection, Item, Items
 from unfolded_admm.phy.batching import collate, difference
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.simulation.streams import Stream
@@ -17,8 +17,6 @@ from unfolded_admm.training.settings import Settings
 _SAMPLES_PER_ITEM = 4096  # on average, beyond which a step takes fewer items than `batch`
 _FILES_PER_STEP = 4  # at least; each of them must be read
 
-Items = dict[Path, range]
-
 
 class FileData(StepData):
     """It keeps only each file's number of items, so its memory does not grow with the files."""
@@ -26,8 +24,10 @@ class FileData(StepData):
     def __init__(self, collection: Collection, settings: Settings, loss: Loss) -> None:
         super().__init__(settings)
         self.collection, self.loss = collection, loss
+        self.has_slots = False
         paths = tqdm(collection.paths, "Checking", unit="file", leave=False, disable=None)
-        self.for_training, self.for_validation = self._split({p: self._checked(p) for p in paths})
+        items = {path: self._checked(path) for path in paths}
+        self.for_training, self.for_validation = collection.split(items)
 
     def step(self, rank: int, step: int) -> list[Batch]:
         stream = Stream.of("train", self.settings.seed, rank, step)
@@ -51,32 +51,24 @@ class FileData(StepData):
     def _checked(self, path: Path) -> range:
         file = self.collection.open(path)
         first = file.item(0)
+        self.has_slots |= isinstance(first.given, Slot)
         if self.loss.needs_slots and not isinstance(first.given, Slot):
             raise ValueError(f"{path} holds no slots, which the loss {self.loss.name} needs.")
         if missing := [name for name in self.loss.truths if name not in first.truths]:
             raise ValueError(
                 f"{path} lacks {' and '.join(missing)}, which the loss {self.loss.name} needs. "
-                "Save it in the file, or choose another loss: bits needs sent_bits, nmse needs "
-                "clean_signal, and samples needs no truth."
+                f"{self.collection.misspelling(path, missing[0])}"
+                "Save it in the file, or choose another loss: bits needs sent_bits, and nmse "
+                "needs clean_signal. recipe=radio learns the radio from slots without any truth."
             )
-        try:
-            self.loss.check(first)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-        for index in range(1, file.size):
-            file.item(index)
+        for index in range(file.size):
+            item = file.item(index)
+            try:
+                self.loss.check(item)
+            except ValueError as error:
+                place = f", item {index}" * (file.size > 1)
+                raise ValueError(f"{path}{place}: {error}") from None
         return range(file.size)
-
-    def _split(self, items: Items) -> tuple[Items, Items]:
-        if held := self.collection.held_back():
-            return {p: r for p, r in items.items() if p not in held}, {p: items[p] for p in held}
-        ((path, whole),) = items.items()
-        if len(whole) == 1:
-            raise ValueError(
-                f"{path} holds one slot or symbol, so none is left for validation. Give more."
-            )
-        first = len(whole) - self.collection.held_count(len(whole))
-        return {path: whole[:first]}, {path: whole[first:]}
 
     def _drawn(self, items: Items, rng: np.random.Generator) -> Iterator[Item]:
         """All of them in a random order, a few from one file at a time."""
