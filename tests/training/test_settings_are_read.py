@@ -4,6 +4,9 @@ import unfolded_admm as ua
 from unfolded_admm import cli
 from unfolded_admm.configuration import compose, plain
 from unfolded_admm.training import report
+from unfolded_admm.training.loss import Loss
+from unfolded_admm.training.progress import describe
+from unfolded_admm.training.start import checked_values, estimator_for
 
 QUICK = ["steps=1", "batch=2", "validation_batches=1", "model.layers=2", "slots=none"]
 
@@ -51,6 +54,34 @@ def test_any_choice_in_a_recipe_replaces_the_default_one(tmp_path, choice):
     recipe = with_recipe(tmp_path, f"scenario:\n  adc_bits: {choice}\n")
     cli.main(["train", *recipe, *QUICK, f"output_dir={tmp_path}/run"])
     assert ua.load(tmp_path / "run/checkpoints/last.ckpt").trained_on["adc_levels"] == [4, 4]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["loss=bits", "scenario.users=3"], "scenario is a setting of the obs.*slots.mix"),
+        (["loss=bits", "channel=rayleigh"], "channel is a setting of the obs"),
+        (["loss=bits", "per_drop_weight=0.9"], "per_drop_weight is for the loss nmse"),
+        (["init=unfolded", "model=unfolded_plain"], "the model PlainUnfolding cannot apply"),
+        (["init=unfolded", "+model.layres=3"], "nearest known one is .*layers"),
+        (["init=unfolded_plain", "model.hidden=4"], "model.hidden=4 cannot apply"),
+        (["loss=samples"], "recipe=radio"),
+    ],
+)
+def test_a_setting_without_effect_is_refused(tmp_path, overrides, message):
+    with pytest.raises(ValueError, match=message):
+        ua.train(*overrides, steps=1, output_dir=tmp_path)
+
+
+def test_init_may_be_of_the_model_that_is_named():
+    values = checked_values(compose("train", ["recipe=plain", "init=unfolded_plain"]))
+    assert type(estimator_for(values, Loss("nmse"), None, None)).__name__ == "PlainUnfolding"
+
+
+@pytest.mark.parametrize(("excess", "words"), [(-2.5, "2.5 dB better"), (1.0, "1.0 dB worse")])
+def test_the_worst_drop_is_said_to_be_better_or_worse(excess, words):
+    scores = {"nmse_db": 0, "classical_nmse_db": 0, "loss": 0, "worst_drop_over_lmmse_db": excess}
+    assert describe(scores).endswith(f"worst drop {words} than LMMSE")
 
 
 def test_a_figure_that_cannot_be_drawn_is_refused_by_name(capsys, tmp_path):

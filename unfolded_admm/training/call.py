@@ -29,6 +29,12 @@ def train(*overrides: str, **keys: Any) -> nn.Module:
         raise ValueError("model names an architecture. Pass a model to train further as init.")
     start = keys.pop("init") if isinstance(keys.get("init"), nn.Module) else None
     loss = keys.pop("loss") if callable(keys.get("loss")) else None
+    for key, value in keys.items():
+        if isinstance(value, nn.Module | type):
+            raise ValueError(
+                f"{key} is an object, which a config cannot hold. Pass its name, or put it into "
+                "a model and pass that model as init."
+            )
     if isinstance(keys.get("data"), Mapping):
         overrides = ("data=files", *overrides)
     try:

@@ -51,6 +51,15 @@ class RunFiles(Callback):
                 "it, or choose another output_dir; init=PATH starts from its model."
             )
 
+    def check_code(self, checkpoint: dict[str, Any] | None, digests: dict[str, str]) -> None:
+        """The checkpoint of an earlier release has no digests, and passes."""
+        stored = checkpoint[CHECKPOINT_KEY].get("own_code", {}) if checkpoint else {}
+        if edited := [name for name, old in stored.items() if digests.get(name, old) != old]:
+            raise ValueError(
+                f"{self.directory} holds a training with other code in {edited[0]}. Choose "
+                "another output_dir to train anew; init=PATH starts from its model."
+            )
+
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
         step, settings = trainer.global_step, module.settings
         due = step in (1, trainer.max_steps) or step % settings.checkpoint_every == 0

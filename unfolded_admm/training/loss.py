@@ -39,6 +39,13 @@ class Loss:
         self.needs_slots = arguments[1].name == "slot" or "sent_bits" in self.truths
         self.is_nmse, self.is_samples = (self.function is f for f in (losses.nmse, losses.samples))
 
+    @property
+    def label(self) -> str:
+        """Of the score that is reported for each layer."""
+        if self.is_samples or self.function is losses.bits:
+            return "Cross-entropy (bits)"
+        return "NMSE (dB)" if self.is_nmse else f"Loss ({self.name})"
+
     def __call__(self, estimate: Estimate, given: Any, truths: Mapping[str, Tensor]) -> Tensor:
         value = self.function(estimate, given, **{name: truths[name] for name in self.truths})
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():

@@ -16,6 +16,7 @@ from unfolded_admm.storage.models import CHECKPOINT_FORMAT, CHECKPOINT_KEY, head
 from unfolded_admm.training.data import Batch, on_data
 from unfolded_admm.training.loss import Loss, layered_loss, mean_error, over_layers
 from unfolded_admm.training.migration import migrate_optimizer
+from unfolded_admm.training.own_code import own_code
 from unfolded_admm.training.settings import Settings, SlotSettings
 from unfolded_admm.training.validation import SHALLOW, Row, Scores, curves_of, kind_of, summarise
 
@@ -34,6 +35,7 @@ class EstimatorTraining(LightningModule):
         super().__init__()
         self.estimator, self.loss = estimator, loss
         self.settings, self.recipe, self.slots = settings, recipe, slots
+        self.own_code = own_code(estimator, loss)
         self.classical = ClassicalADMM()
         self.classical.compiled = estimator.compiled
         self.skipped_steps = 0
@@ -104,7 +106,8 @@ class EstimatorTraining(LightningModule):
         self.scores = summarise([(row.part, row.scores) for row in self._rows])
         if self.trainer.state.fn != "fit":
             return
-        values = {k: v.cpu() for k, v in self.estimator.layer_values().items()}
+        layer_values = getattr(self.estimator, "layer_values", dict)
+        values = {k: v.cpu() for k, v in layer_values().items()}
         curves = {"by_depth": curves_of(self._rows), "layer_values": values}
         if not self.global_step:
             self.first, self.first_curves = self.scores, curves
@@ -118,6 +121,7 @@ class EstimatorTraining(LightningModule):
             **header(CHECKPOINT_FORMAT),
             "model": self._record(),
             "recipe": self.recipe,
+            "own_code": self.own_code,
             "best": self.best,
             "first": self.first,
             "first_curves": self.first_curves,
@@ -136,14 +140,20 @@ class EstimatorTraining(LightningModule):
         depth = self._depth(batch)
         if not self.loss.is_nmse:
             return over_layers(self._by_layer(batch, depth), self._earlier_weight(batch))
-        trace = self.estimator.trace(batch.observation, *filter(None, [depth]))
-        return self._nmse_loss(on_data(trace, batch.observation), batch)[0]
+        return self._nmse_loss(self._trace(batch, depth), batch)[0]
+
+    def _trace(self, batch: Batch, depth: int | None = None) -> Tensor:
+        """The signal after each layer. An estimator without layers counts as one."""
+        given = batch.observation
+        if hasattr(self.estimator, "trace"):
+            return on_data(self.estimator.trace(given, *filter(None, [depth])), given)
+        return on_data(self.estimator(given).signal[None], given)
 
     def _depth(self, batch: Batch) -> int | None:
         """Most slots pass only the first layers, where training gains most, which saves time."""
         slots = self.slots if isinstance(batch.observation, Slot) else None
-        if type(self.estimator).trace is not Unrolled.trace:  # a subclass's may take no depth
-            slots = None
+        if getattr(type(self.estimator), "trace", None) is not Unrolled.trace:
+            slots = None  # a subclass's trace may take no depth
         if slots and slots.depth and self.global_step // slots.every % slots.full_depth_every:
             return min(slots.depth, self.estimator.layers)
         return None
@@ -168,9 +178,7 @@ class EstimatorTraining(LightningModule):
     def _nmse_scores(self, batch: Batch, index: int) -> tuple[Scores, list[float]]:
         given, signal = batch.observation, batch.signal
         assert signal is not None
-        traces = hasattr(self.estimator, "trace")
-        trace = self.estimator.trace(given) if traces else self.estimator(given).signal[None]
-        trace = on_data(trace, given)
+        trace = self._trace(batch)
         if index not in self._classical_db:
             classical = on_data(self.classical(given).signal, given)
             self._classical_db[index] = nmse_db(classical, signal, batch.weight)
@@ -192,13 +200,14 @@ class EstimatorTraining(LightningModule):
         return self.settings.earlier_layers_weight
 
     def _widen(self, seen: dict[str, Any] | None) -> None:
-        self.estimator.trained_on = union(self.estimator.trained_on, seen)
+        self.estimator.trained_on = union(getattr(self.estimator, "trained_on", None), seen)
 
     def _record(self) -> dict[str, Any]:
         """The model as it stands, with what any rank has seen. Every rank must call this."""
         if self.trainer.world_size > 1:
             by_rank: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(by_rank, self.estimator.trained_on)
+            own = getattr(self.estimator, "trained_on", None)
+            torch.distributed.all_gather_object(by_rank, own)
             for seen in by_rank:
                 self._widen(seen)
         return to_record(self.estimator)

@@ -12,11 +12,12 @@ def describe(scores: Scores) -> str:
     if "nmse_db" not in scores:
         return f"loss {scores['loss']:.4f}"
     shallow = scores.get("shallow_nmse_db", scores["nmse_db"])
+    worst = scores["worst_drop_over_lmmse_db"]
     return (
         f"NMSE {scores['nmse_db']:.2f} dB (classical {scores['classical_nmse_db']:.2f} dB), "
         + f"at {SHALLOW} layers {shallow:.2f} dB, " * (shallow != scores["nmse_db"])
-        + f"loss {scores['loss']:.3f}, worst drop {scores['worst_drop_over_lmmse_db']:+.1f} dB "
-        "against LMMSE"
+        + f"loss {scores['loss']:.3f}, worst drop {abs(worst):.1f} dB "
+        + f"{'better' if worst < 0 else 'worse'} than LMMSE"
     )
 
 

@@ -36,19 +36,19 @@ def table(before: Curves, after: Curves, name: str, in_db: bool) -> str:
     """For each kind of input: the score before and after at some depths, and the layers saved."""
     layers, digits = max(map(len, after.values())), 2 if in_db else 4
     depths = [depth for depth in _DEPTHS if depth < layers] + [layers]
-    lines = [
-        f"{name + ' on the validation data, at layer':<44}" + "".join(f"{d:>9}" for d in depths)
-    ]
+    title = f"{name} on the validation data, at layer"
+    width = max(len(title), 44)
+    lines = [f"{title:<{width}}" + "".join(f"{depth:>9}" for depth in depths)]
     for kind, new in after.items():
         old, few = before[kind], min(_FEW, layers)
         rows = {"before": old, "after": new, "gain": np.subtract(old, new)}
         for row, (label, values) in enumerate(rows.items()):
             cells = "".join(f"{values[depth - 1]:>9.{digits}f}" for depth in depths)
-            lines.append(f"{kind * (row == 0):<36}{label:>8}{cells}")
+            lines.append(f"{kind * (row == 0):<{width - 8}}{label:>8}{cells}")
         count = replaced_layers(old, new[few - 1])
         if few < layers and (count is None or count > few):
             work = f"beat all {layers}" if count is None else f"do the work of {count}"
-            lines[-1] += f"   {few} learned layers {work} of the start"
+            lines[-1] += f"   {few} learned layers {work} before the training"
     return "\n".join(lines)
 
 

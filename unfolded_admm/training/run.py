@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from unfolded_admm.captures.collection import Collection
 from unfolded_admm.command_line import path_override
-from unfolded_admm.estimators import ModelMismatchWarning
+from unfolded_admm.estimators import ModelMismatchWarning, OutsideTrainingWarning
 from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.storage.atomic import atomic_path
@@ -33,7 +33,13 @@ from unfolded_admm.training.mix import Mix
 from unfolded_admm.training.module import EstimatorTraining
 from unfolded_admm.training.progress import Progress, describe
 from unfolded_admm.training.settings import Settings, SlotSettings
-from unfolded_admm.training.start import checked_values, digest_of, estimator_for
+from unfolded_admm.training.start import (
+    check_loss_reads,
+    checked_values,
+    config_of,
+    digest_of,
+    estimator_for,
+)
 from unfolded_admm.training.trainer import trainer_for
 
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
@@ -55,6 +61,7 @@ def train(
     """
     values = checked_values(config)
     loss, collection = Loss(own_loss or values["loss"]), None
+    check_loss_reads(values, loss)
     recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
     recipe |= {"loss": loss.name} | ({} if start is None else {"init": digest_of(start)})
     if values["data"]:
@@ -78,9 +85,13 @@ def train(
             data = UplinkData(mix, settings, slots)
         else:
             slots, data = None, FileData(collection, settings, loss)
+            _check_slots_for_parts(recipe, data)
             say(data.summary())
+            for caution in collection.cautions():
+                say(f"warning: {caution}")
         keep_stored_loss(estimator, data.linear)
         module = EstimatorTraining(estimator, settings, recipe, slots, loss)
+        files.check_code(earlier, module.own_code)
         done = earlier["global_step"] if earlier else 0
         if done < settings.steps:
             next(data.validation_batches())  # a channel that does not fit the scenario fails here
@@ -94,14 +105,20 @@ def train(
             trainer.validate(module, datamodule=data, verbose=False)
             return None
         if earlier is None:
-            _write_config(values, directory / "config.yaml")
+            used = {"loss": loss.name, "init": recipe["init"]}
+            if start is not None:
+                used["model"] = config_of(estimator)
+            _write_config(values | used, directory / "config.yaml")
             say(f"Training {sum(p.numel() for p in estimator.parameters())} weights in {directory}")
             trainer.fit(module, datamodule=data)
         elif done < settings.steps:
             say(f"Resuming {directory} after step {done} of {settings.steps}")
             trainer.fit(module, datamodule=data, ckpt_path=files.checkpoint, weights_only=True)
         else:
-            say(f"The training in {directory} has already finished.")
+            say(
+                f"The training in {directory} has already finished, and is not repeated. "
+                "To train anew, choose another output_dir."
+            )
             module.on_load_checkpoint(earlier)
             trainer.logger = None
     if done < settings.steps and trainer.global_step < settings.steps:
@@ -131,8 +148,7 @@ def _slot_settings(recipe: dict[str, Any], estimator: nn.Module, loss: Loss) -> 
     values = recipe["slots"] or {}
     check_keys(values, [key.name for key in dataclasses.fields(SlotSettings)], "slots.")
     if values.get("mix") is None or not (hasattr(estimator, "for_slots") or loss.needs_slots):
-        keys = [key for key in ("channel_estimator", "link") if recipe.get(key) is not None]
-        if keys := keys + ["loss"] * loss.needs_slots:
+        if keys := _parts_for_slots(recipe) + ["loss"] * loss.needs_slots:
             raise ValueError(
                 f"{keys[0]} is set, but this training draws no slots, so it would not be used. "
                 "Leave out slots=none, and train model=unfolded."
@@ -142,6 +158,18 @@ def _slot_settings(recipe: dict[str, Any], estimator: nn.Module, loss: Loss) -> 
         return SlotSettings(**values | ({"only": True} if loss.needs_slots else {}))
     except TypeError as error:
         raise ValueError(f"slots is malformed: {error}. See conf/slots/default.yaml.") from None
+
+
+def _parts_for_slots(recipe: dict[str, Any]) -> list[str]:
+    return [key for key in ("channel_estimator", "link") if recipe.get(key) is not None]
+
+
+def _check_slots_for_parts(recipe: dict[str, Any], data: FileData) -> None:
+    if not data.has_slots and (keys := _parts_for_slots(recipe)):
+        raise ValueError(
+            f"{keys[0]} is set, but the files hold no slots, so it would not be used. Leave it "
+            "out, or train on slots."
+        )
 
 
 def _wait_for_a_later_name(directory: Path) -> None:
@@ -161,8 +189,10 @@ def _conclude(module: EstimatorTraining, directory: Path, logger: Any) -> None:
     say(f"Best at step {best['step']}: {describe(best['scores']['validation'])}")
     if (first := module.first_curves) is None:  # an earlier release began this run
         return
-    name = "NMSE (dB)" if module.loss.is_nmse else f"Loss {module.loss.name}"
+    name = module.loss.label
     curves = first["by_depth"], best["by_depth"]
+    if any(len(curve) > 1 for curve in best["by_depth"].values()):
+        say("That loss is a weighted mean over the layers.")
     say(f"\n{report.table(*curves, name, module.loss.is_nmse)}\n")
     figures = {
         "gain_by_depth": report.gain_figure(*curves, name),
@@ -206,6 +236,7 @@ def _quiet_lightning() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*LeafSpec.*")
             warnings.simplefilter("ignore", ModelMismatchWarning)  # the mix holds wrong models
+            warnings.simplefilter("ignore", OutsideTrainingWarning)  # it learns those inputs now
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

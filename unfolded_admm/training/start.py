@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from unfolded_admm.training.loss import Loss
 from unfolded_admm.training.migration import ADDED_TO_RECIPE, ADDED_TO_RECIPE_2
 
 _OF_THE_SIMULATOR = ("scenario", "channel", "mix", "slots", "importance", "sub_batches")
+_OF_OBSERVATIONS = tuple(key for key in _OF_THE_SIMULATOR if key != "slots")
 
 
 def checked_values(config: DictConfig) -> dict[str, Any]:
@@ -25,13 +27,28 @@ def checked_values(config: DictConfig) -> dict[str, Any]:
         raise ValueError("This experiment is an evaluation. Give it to evaluate.py.")
     check_all_are_read(config, "train")
     values: dict[str, Any] = ADDED_TO_RECIPE | ADDED_TO_RECIPE_2 | plain(config)
-    for key in _OF_THE_SIMULATOR if values["data"] else ():
-        if values[key] not in (defaults("train")[key], None, {"mix": None}):
-            raise ValueError(
-                f"{key} is a setting of the simulator, which data=files does not use. Leave it "
-                "out. data.adc_bits simulates an ADC behind your samples."
-            )
+    if values["data"] and (key := _first_changed(values, _OF_THE_SIMULATOR)):
+        raise ValueError(
+            f"{key} is a setting of the simulator, which data=files does not use. Leave it "
+            "out. data.adc_bits simulates an ADC behind your samples."
+        )
     return values
+
+
+def check_loss_reads(values: dict[str, Any], loss: Loss) -> None:
+    """Refuse the settings that this loss leaves without effect."""
+    if loss.needs_slots and (key := _first_changed(values, _OF_OBSERVATIONS)):
+        raise ValueError(
+            f"{key} is a setting of the observations, but the loss {loss.name} trains on slots "
+            "alone. Leave it out, and set the slots' scenarios and channels under slots.mix."
+        )
+    if not loss.is_nmse and _first_changed(values, ["per_drop_weight"]):
+        raise ValueError(f"per_drop_weight is for the loss nmse, not {loss.name}. Leave it out.")
+
+
+def _first_changed(values: dict[str, Any], keys: Iterable[str]) -> str | None:
+    usual = defaults("train")
+    return next((key for key in keys if values[key] not in (usual[key], None, {"mix": None})), None)
 
 
 def estimator_for(
@@ -60,20 +77,35 @@ def estimator_for(
     if loss.is_samples and not list(estimator.layer_parts["likelihood"].parameters()):
         raise ValueError(
             "The loss samples trains only the likelihood, which has no weights in this model. "
-            "Choose a likelihood with weights, or another loss."
+            "Use recipe=radio, which learns the radio from slots without any truth, or choose "
+            "a likelihood with weights or another loss."
         )
     if list(estimator.parameters()):
         to_record(estimator)  # a model that cannot be saved should fail before it is trained
     estimator.compiled = values["compiled"]
-    # A model that is partly frozen stays so.
-    if start is None or checkpoint or not any(w.requires_grad for w in estimator.parameters()):
-        estimator.requires_grad_(True)
+    frozen = _frozen_in(start)
+    for name, weight in estimator.named_parameters():
+        weight.requires_grad_(name not in frozen)
     return estimator.float().train()
 
 
 def digest_of(model: nn.Module) -> str:
     weights = (w.numpy(force=True).tobytes() for w in model.state_dict().values())
-    return f"a model with the digest {hashlib.sha256(b''.join(weights)).hexdigest()[:12]}"
+    digest = hashlib.sha256(b"".join(weights) + " ".join(_frozen_in(model)).encode())
+    return f"a model with the digest {digest.hexdigest()[:12]}"
+
+
+def config_of(model: nn.Module) -> dict[str, Any]:
+    """What the key `model` would hold for it."""
+    target = f"{type(model).__module__}.{type(model).__qualname__}"
+    return {"_target_": target, **to_record(model)["architecture"]}
+
+
+def _frozen_in(start: nn.Module | None) -> list[str]:
+    """A model that is partly frozen stays so. One that is wholly frozen, as by `load`, thaws."""
+    weights = {} if start is None else dict(start.named_parameters())
+    frozen = [name for name, weight in weights.items() if not weight.requires_grad]
+    return frozen if len(frozen) < len(weights) else []
 
 
 def _check_start(estimator: Any, values: dict[str, Any]) -> None:
@@ -83,9 +115,24 @@ def _check_start(estimator: Any, values: dict[str, Any]) -> None:
             f"init {values['init'] or type(estimator).__name__!r} has no weights to start from. "
             "Use unfolded, or the path of a trained model or a checkpoint."
         )
+    _check_architecture(estimator, values["model"])
+
+
+def _check_architecture(estimator: Any, model: dict[str, Any]) -> None:
+    """The key `model` may stay at its default, or describe what `init` holds."""
     own, usual = getattr(estimator, "architecture", {}), defaults("train")["model"]
-    for key, value in values["model"].items():
-        if key in own and value not in (usual.get(key), own[key]):
-            raise ValueError(
-                f"init brings its own architecture, so model.{key}={value} cannot apply. Drop one."
-            )
+    if model == usual:
+        return
+    named = type(instantiate(model))  # which also refuses a misspelt key
+    is_usual_class = model["_target_"] == usual["_target_"]
+    clashes = [
+        f"model.{key}={value}"
+        for key, value in model.items()
+        if (key in own or is_usual_class) and value not in (usual.get(key), own.get(key))
+    ]
+    if not (is_usual_class or isinstance(estimator, named)):
+        clashes = [f"the model {named.__name__}"]
+    if clashes:
+        raise ValueError(
+            f"init brings its own architecture, so {clashes[0]} cannot apply. Drop one."
+        )
