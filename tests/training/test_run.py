@@ -198,7 +198,8 @@ def test_a_step_with_a_non_finite_gradient_changes_no_weight(run, tmp_path, caps
         def on_after_backward(self, trainer, module):
             self.weights.append({k: w.clone() for k, w in module.estimator.state_dict().items()})
             if trainer.global_step == 2:
-                next(module.estimator.parameters()).grad.fill_(torch.nan)
+                gradients = (w.grad for w in module.estimator.parameters() if w.grad is not None)
+                next(gradients).fill_(torch.nan)
 
     poison = Poison()
     run(tmp_path, callbacks=[poison])
