@@ -91,11 +91,13 @@ def fitted(
     old: Distortion | None,
     step: Value = 1.0,
     doubt: Value = DOUBT,
+    mimicked: Value = 0.0,
 ) -> Distortion:
     """A step of Fisher scoring on c, from the message `seen` about the symbols and their `belief`.
 
     Both are without the `old` distortion. `step` is the new mean's share, and `doubt` a factor on
-    the variance of what stays unknown of d, Σ |c_j|² (1 - a^(2j + 1)).
+    the variance of what stays unknown of d, Σ |c_j|² (1 - a^(2j + 1)). `mimicked` [B, K] is
+    the share of a symbol's error variance that may only look like an amplifier's distortion.
     """
     terms, certain = basis(layout, pilots, belief)
     weight = layout.data / seen.variance
@@ -116,10 +118,10 @@ def fitted(
     ridge = _RIDGE * torch.eye(2, device=gram.device)
     c = torch.linalg.solve_ex(normal[..., :2] + ridge, normal[..., 2]).result
 
-    # Breiman's non-negative garrote gives a linear amplifier none at all.
+    # What chance may explain gives no distortion at all, and a clear fit is hardly shrunk.
     explained = (c.conj() * normal[..., 2]).real.sum(-1, keepdim=True)
-    chance = (_LEAST_SHARE * count * shown[:, 0, 0]).clamp_min(_CHANCE)[..., None]
-    c = c * (1 - chance / torch.maximum(explained, chance))
+    chance = ((_LEAST_SHARE + mimicked) * count * shown[:, 0, 0]).clamp_min(_CHANCE)[..., None]
+    c = c * (1 - (chance / torch.maximum(explained, chance)).square())
 
     first, second = (value[:, None, None] for value in c.unbind(-1))
     gain = (c * linear[..., 0, :2]).sum(-1)[:, None, None]

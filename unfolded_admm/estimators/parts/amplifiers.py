@@ -11,6 +11,7 @@ from unfolded_admm.estimators.state import State
 
 SEARCHES = (2, 6)  # the layers that look for distortion; the others only follow what was found
 STEP_ODDS = 4.0  # of `ep`, and before training
+_MIMICRY = 0.6  # chosen on validation slots with linear amplifiers and 1-bit ADCs
 
 
 class Amplifiers(nn.Module):
@@ -40,10 +41,22 @@ class Amplifiers(nn.Module):
         fit = p.layer - SEARCHES[0]
         step = torch.as_tensor(self.log_step_odds[fit - 1]).sigmoid() if fit else 1.0
         doubt = torch.as_tensor(self.log_doubt[fit]).exp()
-        new = amplifiers.fitted(layout, given.pilots, seen, posterior(p, seen), old, step, doubt)
+        belief, mimicked = posterior(p, seen), _mimicked_by_the_adc(p, s)
+        new = amplifiers.fitted(layout, given.pilots, seen, belief, old, step, doubt, mimicked)
         if old is not None and p.layer not in SEARCHES:
             new = _only(new, old.power > 0)  # so that no slot's result depends on its batch
         return new if new.power.any() else None
+
+
+def _mimicked_by_the_adc(p: Problem, s: State) -> Tensor:
+    """A coarse ADC compresses too. Where one user rules its input, the two look alike: [B, K]."""
+    assert p.given is not None
+    assert p.linearised is not None
+    assert s.link is not None
+    power = s.link.power(p.given).detach() + 1e-20
+    coarseness = (p.linearised.variance / p.input_power)[:, 0].mT.detach()
+    alike = (coarseness * power / power.sum(-1, keepdim=True)).square()
+    return _MIMICRY * (alike * power).sum(1) / power.sum(1)
 
 
 def _only(distortion: Distortion, users: Tensor) -> Distortion:
