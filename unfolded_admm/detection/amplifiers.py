@@ -38,7 +38,7 @@ class Amplifiers:
         before = old and old._replace(mean=self._on_grid(old.mean))
         new = amplifiers.fitted(self._layout, self._pilots, seen, belief, before)
         places = self._samples.symbols, torch.searchsorted(self._bins, self._samples.bins)
-        new = Distortion(new.mean[:, *places], new.variance[:, places[0], 0], new.power)
+        new = new._replace(mean=new.mean[:, *places], variance=new.variance[:, places[0], 0])
         old = old or Distortion(*map(torch.zeros_like, new))
         change = ofdm.power(new.mean - old.mean).mean((1, 2))
         moving = change > _SETTLED * new.power.mean(-1)

@@ -86,7 +86,8 @@ def _detect(
     for round_ in range(_MOST_ROUNDS if iterations > 1 else 0):
         _, message, stand_in = detected(statistics, min(iterations, _PASSES_A_ROUND))
         belief = symbols.posterior(message, constellation, bit_prior)
-        on_air, moving = [spreading.to_bins(message), spreading.to_bins(belief), stand_in], False
+        on_air = [spreading.to_bins(message), spreading.to_bins(belief), stand_in]
+        moving = torch.zeros_like(unsettled)
         if users is not None:
             sent, moving = users.refitted(sent, message, belief, unsettled)
         if sent is not None:

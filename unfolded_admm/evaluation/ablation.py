@@ -1,6 +1,7 @@
 """The models of an ablation: trained alike, each without one learned part."""
 
 from pathlib import Path
+from typing import Any
 
 from unfolded_admm.storage.loading import load
 
@@ -21,3 +22,10 @@ def models_in(directory: str) -> dict[str, str]:
             "with 'model.without=[]' or 'model.without=[PART]', or set study.estimators.directory."
         )
     return {"full": models.pop("full"), **models}
+
+
+def without_amplifiers(source: str | None = None, compiled: bool = False) -> Any:
+    """A model, by default the shipped one, that takes the amplifiers' distortion as noise."""
+    model: Any = load(source or "unfolded", compiled=compiled)
+    model.amplifiers = False
+    return model

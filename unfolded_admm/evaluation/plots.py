@@ -33,6 +33,7 @@ _FIELDS = {
     "channel_error_db": "Channel error (dB)",
     "speed_kmh": "Speed of the users (km/h)",
     "interferers": "Interferers",
+    "amplifier_backoff_db": "Back-off of the users' amplifiers (dB)",
     "interferer_power_db": "Power of an interferer over a user's (dB)",
 }
 _CODECS = {

@@ -11,9 +11,8 @@ import torch
 from torch import nn
 
 from unfolded_admm import losses
-from unfolded_admm.estimators.inputs.slots import predicted
 from unfolded_admm.estimators.layer import MessagePassing
-from unfolded_admm.estimators.parts.radio import Radio
+from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.radios.findings import LearnedRadio, Scores
 from unfolded_admm.radios.rounds import learned, received
@@ -60,8 +59,8 @@ def learn_radio(
     gains = [old.cross_entropy - new.cross_entropy for old, new in zip(before, after, strict=True)]
     if fmean(gains) > _LEAST_GAIN and np.quantile(gains, 0.25) > 0:
         result.radio = radio
-    means = (Scores(*np.mean(scores, 0).tolist()) for scores in (before, after))
-    return LearnedRadio(result, radio, *means, (len(taught), len(held), lost + more_lost))
+    old, new = (Scores(*np.mean(scores, 0).tolist()) for scores in (before, after))
+    return LearnedRadio(result, radio, old, new, (len(taught), len(held), lost + more_lost))
 
 
 def _single(slots: Slot | Iterable[Slot]) -> list[Slot]:
@@ -80,7 +79,8 @@ def _check_alike(slots: list[Slot]) -> None:
 
 def _receivable(model: MessagePassing, slots: list[Slot]) -> tuple[list[Slot], int]:
     """The first that can be received, until they are enough, and how many before them cannot."""
-    found, lost, samples = [], 0, 0
+    found: list[Slot] = []
+    lost = samples = 0
     for slot in slots:
         if samples > _ENOUGH_SAMPLES and len(found) >= 4:
             break
@@ -110,10 +110,10 @@ def _too_few(count: int, lost: int) -> str:
 @torch.no_grad()
 def _scores(model: MessagePassing, slot: Slot) -> Scores:
     estimate = received(model, slot)
-    assert estimate.prediction is not None
-    p, _ = predicted(slot, estimate.prediction)
-    unit = Radio(slot.samples.shape[-1], slot.adc_levels).unit(p) * p.scale
-    noise_db = 10 * (estimate.noise_power / unit.square()).mean().log10().item()
+    signal_power = ofdm.power(estimate.signal).mean((0, 1))
+    noise_db = (
+        10 * (estimate.noise_power / (signal_power + estimate.noise_power)).mean().log10().item()
+    )
     return Scores(losses.samples(estimate, slot).item(), noise_db, _bit_errors(estimate.llr, slot))
 
 

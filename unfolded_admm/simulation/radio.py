@@ -79,7 +79,9 @@ class RadioFaults:
         saturation, image, thresholds = (
             torch.from_numpy(np.stack(v)) for v in zip(*radios, strict=True)
         )
-        return Hardware(saturation.float(), image.cfloat(), thresholds.float(), adc.levels.float())
+        return Hardware(
+            saturation.float(), image.to(torch.cfloat), thresholds.float(), adc.levels.float()
+        )
 
     def _faults(self) -> tuple[float | None, float | None, float]:
         saturation, image, error = _QUALITIES[self.radio]

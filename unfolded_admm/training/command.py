@@ -39,7 +39,9 @@ def _task(config: DictConfig) -> None:
         say(f"\nInterrupted. To resume, run\n  {resume}")
         raise SystemExit(130) from None
     if model is not None:
-        say(f"Model: {model}\nCurves: tensorboard --logdir {shlex.quote(str(directory))}")
+        say(f"Model: {model}")
+        if (directory / "tensorboard").exists():
+            say(f"Curves: tensorboard --logdir {shlex.quote(str(directory))}")
         setting = [text for text in overrides if _FIXED_SETTING.match(text)]
         on_slots = config.get("channel_estimator") or config.get("link")
         setting = ["experiment=slots"] if on_slots else setting

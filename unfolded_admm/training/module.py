@@ -50,12 +50,13 @@ class EstimatorTraining(LightningModule):
         for batch in sub_batches:
             self._widen(coverage(batch.observation))
         loss = torch.stack([self._training_loss(batch) for batch in sub_batches]).mean()
-        if not loss.requires_grad:
+        if not (loss.requires_grad or self.recipe.get("learn")):
             raise ValueError(
                 f"The loss {self.loss.name} reaches none of the model's weights. Compute it from "
                 "the estimate with PyTorch's functions, without detach or NumPy."
             )
-        if self.trainer.world_size > 1:  # DDP waits for a gradient of every weight
+        # DDP waits for a gradient of every weight, and a step may meet no amplifier that distorts.
+        if self.trainer.world_size > 1 or not loss.requires_grad:
             loss = loss + 0 * sum(weight.sum() for weight in self.estimator.parameters())
         return loss
 

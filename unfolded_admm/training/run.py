@@ -19,11 +19,11 @@ from torch import Tensor, nn
 
 from unfolded_admm.captures.collection import Collection
 from unfolded_admm.command_line import path_override
-from unfolded_admm.estimators import ModelMismatchWarning, OutsideTrainingWarning
+from unfolded_admm.estimators import ModelMismatchWarning, OutsideTrainingWarning, RadioWarning
 from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.storage.atomic import atomic_path
-from unfolded_admm.training import report
+from unfolded_admm.training import radio, report
 from unfolded_admm.training.checkpoints import RunFiles
 from unfolded_admm.training.data import StepData, UplinkData
 from unfolded_admm.training.files import FileData
@@ -60,6 +60,8 @@ def train(
     `start` and `own_loss` stand for the keys `init` and `loss`, which can only hold text.
     """
     values = checked_values(config)
+    if values.get("learn") == "radio":
+        return radio.learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
     loss, collection = Loss(own_loss or values["loss"]), None
     check_loss_reads(values, loss)
     recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}
@@ -109,7 +111,8 @@ def train(
             if start is not None:
                 used["model"] = config_of(estimator)
             _write_config(values | used, directory / "config.yaml")
-            say(f"Training {sum(p.numel() for p in estimator.parameters())} weights in {directory}")
+            count = sum(weight.numel() for weight in estimator.parameters() if weight.requires_grad)
+            say(f"Training {count} weights in {directory}")
             trainer.fit(module, datamodule=data)
         elif done < settings.steps:
             say(f"Resuming {directory} after step {done} of {settings.steps}")
@@ -235,7 +238,8 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*LeafSpec.*")
-            warnings.simplefilter("ignore", ModelMismatchWarning)  # the mix holds wrong models
+            for kind in ModelMismatchWarning, RadioWarning:  # the mix holds wrong models and radios
+                warnings.simplefilter("ignore", kind)
             warnings.simplefilter("ignore", OutsideTrainingWarning)  # it learns those inputs now
             yield
     finally:

@@ -27,6 +27,8 @@ def checked_values(config: DictConfig) -> dict[str, Any]:
         raise ValueError("This experiment is an evaluation. Give it to evaluate.py.")
     check_all_are_read(config, "train")
     values: dict[str, Any] = ADDED_TO_RECIPE | ADDED_TO_RECIPE_2 | plain(config)
+    if values.get("learn") not in (None, "radio", "amplifiers"):
+        raise ValueError(f"learn is {values['learn']!r}. Choose radio, amplifiers or null.")
     if values["data"] and (key := _first_changed(values, _OF_THE_SIMULATOR)):
         raise ValueError(
             f"{key} is a setting of the simulator, which data=files does not use. Leave it "
@@ -84,8 +86,14 @@ def estimator_for(
         to_record(estimator)  # a model that cannot be saved should fail before it is trained
     estimator.compiled = values["compiled"]
     frozen = _frozen_in(start)
+    learned = "amplifier_stage." if values.get("learn") == "amplifiers" else ""
     for name, weight in estimator.named_parameters():
-        weight.requires_grad_(name not in frozen)
+        weight.requires_grad_(name not in frozen and name.startswith(learned))
+    if learned and not any(weight.requires_grad for weight in estimator.parameters()):
+        raise ValueError(
+            "learn is amplifiers, but this model has no weights for them. Use unfolded, with "
+            "amplifiers=true and three layers or more."
+        )
     return estimator.float().train()
 
 

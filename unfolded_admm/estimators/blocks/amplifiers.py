@@ -32,6 +32,7 @@ class Distortion(NamedTuple):
     mean: Tensor
     variance: Tensor
     power: Tensor  # [B, K], of the mean on the data, so the squared EVM that is cancelled
+    elsewhere: Tensor  # the mean on all bins [B, S, M, K], with 0 on the data bins
 
     def around(self, linear_step: Callable[[Message], Fit], prior: Message) -> Fit:
         fit = linear_step(self.added_to(prior))
@@ -60,7 +61,7 @@ class Layout:
 
 
 def basis(layout: Layout, pilots: Tensor, belief: Message) -> tuple[Tensor, Tensor]:
-    """The posterior means of DFT(φ), [2, B, S, D, K], and the power a of that of s, [B, S, 1, K].
+    """The posterior means of DFT(φ), [2, B, S, M, K], and the power a of that of s, [B, S, 1, K].
 
     If s has the mean ŝ and a Gaussian error of the variance 1 - a, they are those of
 
@@ -80,7 +81,7 @@ def basis(layout: Layout, pilots: Tensor, belief: Message) -> tuple[Tensor, Tens
     level, a = (ofdm.power(wave) / energy.mT).clamp_max(_HIGHEST_PEAK), certain.mT
     gains = (level - 2 * a) / math.sqrt(2), (level * (level - 6 * a) + 6 * a * a) / math.sqrt(12)
     spectra = torch.fft.fft(wave * torch.stack(gains), norm="forward")
-    return spectra.index_select(-1, places[layout.bins]).mT, certain
+    return (spectra if factor == 1 else spectra.index_select(-1, places)).mT, certain
 
 
 def fitted(
@@ -99,7 +100,8 @@ def fitted(
     the variance of what stays unknown of d, Σ |c_j|² (1 - a^(2j + 1)). `mimicked` [B, K] is
     the share of a symbol's error variance that may only look like an amplifier's distortion.
     """
-    terms, certain = basis(layout, pilots, belief)
+    everywhere, certain = basis(layout, pilots, belief)
+    terms = everywhere.mT.index_select(-1, layout.bins).mT
     weight = layout.data / seen.variance
     count = layout.data.sum((0, 1)).clamp_min(1)
     # A soft symbol follows its own message, and so hides that share of any distortion.
@@ -125,10 +127,13 @@ def fitted(
 
     first, second = (value[:, None, None] for value in c.unbind(-1))
     gain = (c * linear[..., 0, :2]).sum(-1)[:, None, None]
-    sent = layout.spreading.spread(belief.mean * layout.data) + pilots[:, :, layout.bins]
-    mean = first * terms[0] + second * terms[1] - gain * sent
+    whole = first * everywhere[0] + second * everywhere[1] - gain * pilots
+    mean = whole.mT.index_select(-1, layout.bins).mT
+    mean = mean - gain * layout.spreading.spread(belief.mean * layout.data)
     mean = mean if old is None else old.mean + step * (mean - old.mean)
     mean = mean * (first != 0)
     unknown = ofdm.power(first) * (1 - certain**3) + ofdm.power(second) * (1 - certain**5)
     power = (ofdm.power(mean) * layout.data).sum((1, 2)) / count
-    return Distortion(mean, doubt * unknown.clamp_min(0), power)
+    return Distortion(
+        mean, doubt * unknown.clamp_min(0), power, whole.mT.index_fill(-1, layout.bins, 0).mT
+    )

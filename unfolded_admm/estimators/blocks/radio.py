@@ -6,7 +6,7 @@ Around each sample's prediction, f is taken as linear. The ADC's block then appl
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ class Rails(NamedTuple):
 
 
 def linearised(
-    cells: Cells, prediction: Message, f: Callable[[Tensor], Any]
+    cells: Cells, prediction: Message, f: Curve | Callable[[Tensor], Tensor]
 ) -> tuple[Cells, Rails]:
     """The intervals as they would lie without the radio, for an input CN(z̄, v) = `prediction`.
 

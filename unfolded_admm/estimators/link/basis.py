@@ -7,7 +7,7 @@ half-overlapping subbands w with a sine taper, which makes the cost linear in th
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,6 +55,9 @@ class Basis:
             for v in (delays, steps)
         )
         return cls(_polynomials(frame.starts / size).to(dtype), bins, waves, taper, lags, size, gap)
+
+    def without_gap(self) -> "Basis":
+        return replace(self, gap=slice(self.gap.start, self.gap.start))
 
     def subbands(self, values: Tensor, power: int = 1) -> Tensor:
         """[..., M] as [..., W, bins of a subband], with that `power` of the taper."""

@@ -44,6 +44,7 @@ class Given(NamedTuple):
     spreading: Spreading  # for values [B, S, D, K]
     groups: interference.Groups
     dc_power: Value = 0.0  # [B, 1, 1, N], of a strong DC offset, which `input_power` leaves out
+    beyond_band: bool = False  # whether `pilots` also holds a signal outside the slot's band
 
     @classmethod
     def of(cls, frame: Frame, dtype: torch.dtype, basis: Any, ops: Any) -> "Given":
@@ -67,6 +68,10 @@ class Given(NamedTuple):
             spreading=Spreading.of(frame, with_data.expand(len(frame.starts), -1)),
             groups=interference.Groups.of(frame.used),
         )
+
+    def with_known(self, signal: Tensor) -> "Given":
+        """With a weak known `signal` [B, S, M, K] on any bins, which then serves as pilots do."""
+        return self._replace(pilots=self.pilots + signal, beyond_band=True)
 
     def with_data(self, symbols: Tensor) -> Tensor:
         """The pilots, plus `symbols` [B, S, D, K] on the data bins."""

@@ -134,6 +134,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
     ) -> ChannelEstimate:
         """A Newton step of expectation maximisation, shortened where the users' symbols overlap."""
         basis, x, f = given.delays, received.symbols, old.state
+        basis = basis.without_gap() if given.beyond_band else basis
         known = ofdm.power(x)
         a = _Curvature.of(known + received.symbol_variance(given), received.variance)
         if layer in _RELEARNING or layer % 4 == 2:
@@ -163,8 +164,10 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         # Without a constellation, nothing pulls an over-relaxed step back.
         gaussian = any(c.gaussian for c in given.constellation.each)
         step = torch.minimum(v.channel_step * step, step) if gaussian else v.channel_step * step
-        terms = old.terms + change * step.mT[:, None, None]
-        return _estimate(basis, terms, f._replace(c=f.c + step[..., None, None, None] * move), a)
+        f = f._replace(c=f.c + step[..., None, None, None] * move)
+        if given.beyond_band:  # where earlier steps have not reached
+            return _estimate(basis, basis.synthesised(f.bases(f.c), everywhere=True), f, a)
+        return _estimate(basis, old.terms + change * step.mT[:, None, None], f, a)
 
     def scaled(self, state: _Filter, amplitude: Tensor) -> _Filter:
         rows = amplitude.detach()[:, None, :, None]

@@ -1,5 +1,7 @@
 """The users' amplifiers: when their distortion is fitted, and how far each layer trusts it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +23,9 @@ class Amplifiers(nn.Module):
         log_step_odds: of each layer's new distortion over the old one, from the second fit on.
         log_doubt: of the factor on the variance of what stays unknown, from the first fit on.
     """
+
+    log_step_odds: Any  # parameters, or else numbers
+    log_doubt: Any
 
     def __init__(self, layers: int, learned: bool) -> None:
         super().__init__()
@@ -62,5 +67,4 @@ def _mimicked_by_the_adc(p: Problem, s: State) -> Tensor:
 def _only(distortion: Distortion, users: Tensor) -> Distortion:
     if users.all():
         return distortion
-    mean, variance, power = distortion
-    return Distortion(mean * users[:, None, None], variance * users[:, None, None], power * users)
+    return Distortion(*(v * (users if v.ndim == 2 else users[:, None, None]) for v in distortion))

@@ -149,13 +149,16 @@ class TrackedLink(Link, name="tracked"):
         assert p.tracker is not None
         assert s.link is not None
         messages, one_bit = (s.from_adc, s.from_symbols), p.levels.shape[-1] == 2
-        link, gain = p.tracker.refine(s.link, s.channel, adc, messages, fit, v, s.layer, one_bit)
+        tracker = p.tracker
+        if (sent := p.states.amplifiers) is not None:
+            tracker = tracker._replace(given=tracker.given.with_known(sent.elsewhere))
+        link, gain = tracker.refine(s.link, s.channel, adc, messages, fit, v, s.layer, one_bit)
         signal = s.signal - s.link.dc
         if gain is not None:
             s = s._replace(to_adc=s.to_adc.scaled(gain), from_adc=s.from_adc.scaled(gain))
             signal = signal * gain.sqrt()
         fitted = per_slot(v.fitted_odds / (1 + v.fitted_odds))
-        channel = link.model(p.tracker.given, v.error_gain)._replace(fitted=fitted)
+        channel = link.model(tracker.given, v.error_gain)._replace(fitted=fitted)
         return s._replace(link=link, channel=channel, signal=signal + link.dc)
 
     def model_error(self, s: State, adc: cells.Update) -> Tensor:

@@ -83,7 +83,7 @@ class Radio(Likelihood, name="radio"):
         edges, _ = radio.linearised(self.intervals(p), prediction, self.curve(p))
         return cells.log_probability(edges, prediction)
 
-    def curve(self, p: Problem) -> Callable[[Tensor], Tensor]:
+    def curve(self, p: Problem) -> radio.Curve | Callable[[Tensor], Tensor]:
         """From the input [B, S, M, N] to what the ADCs get. A subclass may give another."""
         first, second = torch.view_as_complex(self.compression).to(p.y).mT[:, None, None, None]
         image = torch.view_as_complex(self.image).to(p.y)[None, None, None]
