@@ -24,10 +24,11 @@ nav:
       - tutorials/paper.md
       - tutorials/recording.md
       - tutorials/5g.md
+      - tutorials/radio.md
       - tutorials/own_data.md
       - tutorials/sionna.md
       - tutorials/block.md
-  - Guides: [cell.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]
+  - Guides: [cell.md, hardware.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]
   - method.md
   - results.md
   - reference.md

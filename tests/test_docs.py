@@ -13,6 +13,7 @@ import torch
 
 import unfolded_admm as ua
 from unfolded_admm import cli
+from unfolded_admm.estimators import RadioWarning
 from unfolded_admm.evaluation.table import read_results
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,8 @@ def follow(tmp_path, monkeypatch):
     """Saves the blocks that start with a file's name, runs the others, and gives the variables."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
+    for name in [name for name in sys.modules if name.startswith("my_")]:
+        monkeypatch.delitem(sys.modules, name)  # another test's file of that name
 
     def follow(page):
         scope, text = {}, (ROOT / page).read_text(encoding="utf-8")
@@ -114,6 +117,14 @@ def test_train_on_your_own_slots(follow, capsys):
     assert rows["checkpoint"]["bits_loss"] == pytest.approx(by_command, rel=0.02)
     assert rows["checkpoint"]["ber"] < rows["lmmse"]["ber"]
     assert all(map(os.path.exists, ["mine/gain_by_depth.png", "scores/scores.png", "estimate.png"]))
+
+
+def test_learn_your_radio(follow, capsys):
+    with pytest.warns(RadioWarning, match="recipe=radio"):
+        follow("docs/tutorials/radio.md")
+    before, after = map(float, re.findall(r"(\S+) of the bits are", capsys.readouterr().out))
+    assert after < before / 3
+    assert Path("mine/radio.png").exists()
 
 
 def test_the_fronthauls_example_detects(follow):

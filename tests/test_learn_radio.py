@@ -30,9 +30,10 @@ def test_a_learned_radio_is_nearly_the_true_one(architecture):
     assert [row["compression_db"] for row in rows] == pytest.approx(
         compression_db.tolist(), abs=0.4
     )
-    assert [row["image_db"] for row in rows] == pytest.approx([-25] * 4, abs=2.5)
-    expected = found.radio.in_convention(true.threshold_errors)
-    assert (found.threshold_errors - expected).square().mean().sqrt() < 0.12
+    if architecture == "flash":  # capacitors' errors hold an image, as a gain of I over Q
+        assert [row["image_db"] for row in rows] == pytest.approx([-25] * 4, abs=2.5)
+        expected = found.radio.in_convention(true.threshold_errors)
+        assert (found.threshold_errors - expected).square().mean().sqrt() < 0.12
 
 
 def test_an_ideal_radio_keeps_the_data_sheet():

@@ -118,6 +118,11 @@ def test_every_kernel_gives_what_its_reference_gives_and_changes_no_argument(mon
     for given in *map(any_observation, range(14)), *map(any_slot, range(8)):
         for model in models:
             model(given)
+    for given in any_observation(1), any_slot(0), any_slot(1):
+        models[0].radio = ua.Radio(given.samples.shape[-1], given.adc_levels).requires_grad_(False)
+        for weight in models[0].radio.parameters():
+            weight += torch.linspace(-0.2, 0.1, weight.numel()).view_as(weight)
+        models[0](given)
     for users in 1, 4:
         ua.detect(network(2, users, bits=4)[1], compiled=True)
     assert checked == set(ops.Operations._fields)

@@ -11,6 +11,7 @@ from scipy import stats
 import unfolded_admm as ua
 from tests.estimators.bursts import Burst
 from tests.estimators.cases import assert_near, draw
+from tests.small_slots import drawn
 from unfolded_admm.estimators import ExpectationPropagation, Likelihood, Prior, TrackedLink
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
@@ -194,7 +195,8 @@ def test_every_weight_of_a_new_model_gets_a_gradient():
     for weight in model.parameters():  # the networks' last layers start at zero
         weight.data += 0.01 * torch.randn_like(weight)
     in_known_noise = ua.Slot(**Burst(adc_bits=1).arguments, noise_power=0.01)
-    for given in draw().observe(adc_bits=2), in_known_noise, slot_of():
+    driven = drawn(1, snr_db=25, adc_bits=4, amplifier_backoff_db=0.0).observe()
+    for given in draw().observe(adc_bits=2), in_known_noise, slot_of(), driven:
         model(given).signal.abs().square().mean().backward()
     assert not [k for k, w in model.named_parameters() if w.grad is None or not w.grad.any()]
 
@@ -238,3 +240,39 @@ def test_a_subclass_takes_a_part_by_name_with_its_complex_weights(tmp_path):
     model.prior = "turned"
     ua.save(model, tmp_path / "model.pt")
     assert ua.load(tmp_path / "model.pt").prior.turn == 1 + 0.25j
+
+
+def test_a_link_of_your_own_has_the_same_weights_however_it_is_chosen(tmp_path):
+    model = ua.UnfoldedADMM(2)
+    model.link = "counting"
+    ua.save(model, tmp_path / "model.pt")
+    for other in ua.UnfoldedADMM(2, link="counting"), ua.load(tmp_path / "model.pt"):
+        assert list(other.state_dict()) == list(model.state_dict())
+
+
+def test_naming_a_stored_part_again_keeps_its_weights(tmp_path):
+    class Wide(Prior, name="wide"):
+        def __init__(self, widths=(4, 4)):
+            super().__init__()
+            self.weight = torch.nn.Parameter(torch.zeros(widths))
+
+    model = ua.UnfoldedADMM(2, prior="wide")
+    model.prior.weight.data += 1
+    ua.save(model, tmp_path / "model.pt")
+    loaded = ua.load(tmp_path / "model.pt")
+    loaded.use_parts(prior="wide")
+    assert loaded.prior.weight.all()
+
+
+def test_the_samples_loss_scores_the_likelihood_of_the_last_layer():
+    class ByLayer(Likelihood, name="by_layer"):
+        def __init__(self, layers):
+            super().__init__()
+            self.shift = torch.nn.Parameter(torch.zeros(layers))
+
+        def intervals(self, p):
+            return cells.Cells(*(edge + self.shift[p.layer] for edge in p.cells))
+
+    model, slot = ua.UnfoldedADMM(3, likelihood="by_layer"), slot_of()
+    ua.losses.samples(model(slot), slot).backward()
+    assert (model.likelihood.shift.grad != 0).tolist() == [False, False, True]

@@ -151,8 +151,7 @@ def test_only_a_cheap_radio_gets_the_hint(quality):
 
 def test_the_radio_scales_with_the_levels():
     drops = drawn(1, radio="cheap", adc_bits=3)
-    model, given = with_radio(TrueRadio.of(drops.scenario)).truncated(3), arguments(drops)
-    model.radio.hardware = TrueRadio.of(drops.scenario).hardware
+    model, given = with_radio(TrueRadio.of(drops.scenario)), arguments(drops)
     louder = given | {key: 1e4 * given[key] for key in ("samples", "adc_levels")}
     np.testing.assert_allclose(
         model(ua.Slot(**louder)).llr, model(ua.Slot(**given)).llr, 0.01, 0.05

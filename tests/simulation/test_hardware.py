@@ -76,7 +76,7 @@ def test_a_handset_keeps_its_power_and_distorts_as_rapps_curve_does(monkeypatch)
     sent, limit = amplifiers.handset(grid, 2.0, 2.0, stream), 10**0.2
     linear = over_rayleigh(lambda p: p * (1 + (p / limit) ** 2) ** -0.25) ** 2
     whole = over_rayleigh(lambda p: p * (1 + (p / limit) ** 2) ** -0.5)
-    assert sent.norm() == pytest.approx(grid.norm(), rel=1e-3)
+    assert sent.norm().item() == pytest.approx(grid.norm().item(), rel=1e-3)
     share = (sent * grid.conj()).sum().abs().square() / grid.norm() ** 4
     assert 1 - share.item() == pytest.approx(1 - linear / whole, rel=0.05)
 

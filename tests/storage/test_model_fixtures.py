@@ -97,3 +97,22 @@ def test_a_version_2_checkpoint_still_resumes(tmp_path, capsys):
     train(OmegaConf.create(plain(compose("train", ["output_dir=x"])) | recipe), tmp_path)
     assert "after step 3 of 6" in capsys.readouterr().out
     assert torch.load(last, weights_only=True)["global_step"] == 6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_version_4_file_keeps_its_radio_and_its_amplifiers():
+    model, stored = (
+        ua.load(FIXTURES / "model_v4_hardware.pt"),
+        np.load(FIXTURES / "model_v4_slot.npz"),
+    )
+    arguments = {name: stored[name] for name in ("samples", "pilots", "data", "adc_levels")}
+    estimate = model(ua.Slot(**arguments, constellation="16qam", prefix=5))
+    assert estimate.amplifier_distortion.all()
+    error = estimate.signal.numpy() - stored["signal"]
+    assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(stored["signal"])
+
+
+@pytest.mark.parametrize("name", ["model_v1.pt", "ep_v1.pt", "model_v2.pt", "model_v3.pt"])
+def test_an_earlier_file_has_no_amplifiers_and_an_ideal_radio(name):
+    model = ua.load(FIXTURES / name)
+    assert (model.amplifiers, model.radio) == (False, None)
