@@ -8,6 +8,7 @@ from tests.small_slots import arguments, drawn, write_slots
 from unfolded_admm import cli
 from unfolded_admm.evaluation.table import read_results
 from unfolded_admm.evaluation.true_radio import TrueRadio
+from unfolded_admm.phy.quantisers import lloyd_max
 from unfolded_admm.simulation import Simulator, Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,14 +26,14 @@ def test_a_learned_radio_is_nearly_the_true_one(architecture):
     assert found.after.noise_db < found.before.noise_db - 3
 
     rows = found.rows()
-    peak = 2 * 10**0.6 / true.hardware.saturation[0] ** 2
+    peak = 2 * 10**0.6 / (true.saturation * lloyd_max(4).levels[-1]) ** 2
     compression_db = 5 * (1 + peak**2).log10()
     assert [row["compression_db"] for row in rows] == pytest.approx(
         compression_db.tolist(), abs=0.4
     )
     if architecture == "flash":  # capacitors' errors hold an image, as a gain of I over Q
         assert [row["image_db"] for row in rows] == pytest.approx([-25] * 4, abs=2.5)
-        expected = found.radio.in_convention(true.threshold_errors)
+        expected = found.radio.without_gain(true.threshold_errors)
         assert (found.threshold_errors - expected).square().mean().sqrt() < 0.12
 
 
@@ -40,6 +41,14 @@ def test_an_ideal_radio_keeps_the_data_sheet():
     found = ua.learn_radio(drawn(4, **CHEAP | {"radio": None}).observe())
     assert found.model.radio is None
     assert "keeps the data sheet" in str(found)
+
+
+def test_a_dead_antenna_is_named_in_the_report():
+    given = arguments(drawn(3, **CHEAP))
+    given["samples"][..., 1] = given["samples"][..., :1, :1, 1]
+    found = ua.learn_radio(ua.Slot(**given))
+    assert found.heard.tolist() == [True, False, True, True]
+    assert "1   hears next to no signal" in str(found)
 
 
 def test_slots_that_cannot_teach_are_refused_with_the_cause():
@@ -78,3 +87,27 @@ def test_the_experiment_counts_the_errors_of_each_receiver(tmp_path):
     ber = {row["estimator"]: row["ber"] for row in read_results(tmp_path / "results.csv")}
     assert ber["unfolded+true_radio"] < ber["unfolded+radio"] < ber["unfolded"] < ber["lmmse"]
     assert np.fromfile(tmp_path / "radio.png", np.uint8, 4).tobytes() == b"\x89PNG"
+
+
+def test_symbols_that_the_frame_leaves_idle_may_hold_anything():
+    drops = drawn(4, **CHEAP)
+    given = arguments(drops)
+    idle = given | {"data": given["data"] & (torch.arange(14) < 12)[:, None]}
+    idle["samples"] = given["samples"].clone()
+    idle["samples"][:, :, 12:] = given["samples"][:, :, :2].flip(-2)
+    with torch.inference_mode():
+        found = ua.learn_radio(ua.Slot(**idle))
+    assert errors(found.model, drops) < 0.4 * errors(with_radio(None), drops)
+
+
+@pytest.mark.parametrize(
+    ("taught", "used"), [({"channel_known": True}, {"channel_known": True}), ({"dc_db": -5.0}, {})]
+)
+def test_a_known_channel_or_a_varying_dc_offset_teaches_the_same_radio(taught, used):
+    fields = CHEAP | {"adc_bits": 3}
+    found, drops = (
+        ua.learn_radio(drawn(8, 1, **fields | taught).observe()),
+        drawn(8, **fields | used),
+    )
+    told = errors(with_radio(TrueRadio.of(drops.scenario)), drops)
+    assert errors(found.model, drops) < 1.25 * told

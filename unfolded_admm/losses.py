@@ -48,8 +48,9 @@ def samples(estimate: SlotEstimate, slot: Slot) -> Tensor:
     """Minus the mean log-probability of a sample's two ADC codes, in bits. It needs no truth.
 
     The last linear step predicts each sample from all the others, and the model's likelihood scores
-    the codes under that prediction. Only the likelihood gets a gradient, since the layers could
-    otherwise learn to leak a sample into its own prediction.
+    the codes under that prediction. Symbols without data or pilots are left out. Only the
+    likelihood gets a gradient, since the layers could otherwise learn to leak a sample into its own
+    prediction.
     """
     _check_slot("samples", slot)
     if estimate.prediction is None:

@@ -1,5 +1,6 @@
 # @package _global_
 # What cancelling the distortion of the users' amplifiers gains, by their back-off.
+# At 14 dB they are as good as linear, which is the reference.
 defaults:
   - override /scenario: narrow_cell
   - override /channel: multipath

@@ -75,7 +75,14 @@ def test_the_estimate_gives_the_squared_evm_of_what_was_sent():
     np.testing.assert_allclose(found, expected, rtol=0.25)
 
 
-@pytest.mark.parametrize("more", [{}, {"adc_bits": 1, "users": 1, "antennas": 1, "snr_db": 25}])
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"adc_bits": 1, "users": 1, "antennas": 1, "snr_db": 25},
+        {"dft_spread": True, "dft_spread_known": True},
+    ],
+)
 def test_linear_amplifiers_cost_nothing(more):
     slot = drawn(4, **more).observe()
     on = receiver(True)(slot)

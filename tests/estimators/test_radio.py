@@ -1,6 +1,5 @@
 import warnings
 
-import numpy as np
 import pytest
 import torch
 
@@ -134,7 +133,7 @@ def test_the_samples_loss_trains_a_radio_in_a_plain_loop():
             optimiser.zero_grad()
             ua.losses.samples(estimate, slot).backward()
             optimiser.step()
-    true = torch.view_as_real(TrueRadio.of(drops.scenario).hardware.image[0])
+    true = TrueRadio.of(drops.scenario).image
     assert (model.radio.image - true).norm() < 0.25 * true.norm()
 
 
@@ -153,6 +152,16 @@ def test_the_radio_scales_with_the_levels():
     drops = drawn(1, radio="cheap", adc_bits=3)
     model, given = with_radio(TrueRadio.of(drops.scenario)), arguments(drops)
     louder = given | {key: 1e4 * given[key] for key in ("samples", "adc_levels")}
-    np.testing.assert_allclose(
-        model(ua.Slot(**louder)).llr, model(ua.Slot(**given)).llr, 0.01, 0.05
-    )
+    actual, expected = (model(ua.Slot(**own)).llr for own in (louder, given))
+    assert (actual - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_noise_alone_gets_no_hint():
+    with warnings.catch_warnings(record=True, action="always") as said:
+        with_radio(None)(drawn(8, snr_db=-40, adc_bits=4).observe())
+    assert not [w for w in said if w.category is RadioWarning]
+
+
+def test_an_empty_batch_passes_a_radio():
+    slot = drawn(1).observe()
+    assert with_radio(ua.Radio(4, slot.adc_levels))(slot[:0]).llr.shape == (0, 1, 14, 64, 2, 4)

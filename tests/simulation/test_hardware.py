@@ -8,7 +8,7 @@ from scipy import integrate
 from tests.small_slots import SMALL, drawn
 from unfolded_admm.phy.quantisers import lloyd_max, uniform
 from unfolded_admm.simulation import Scenario, Simulator, Stream, amplifiers
-from unfolded_admm.simulation.radio import searched
+from unfolded_admm.simulation.radio import analogue, searched
 
 
 def over_rayleigh(function):
@@ -19,7 +19,7 @@ def over_rayleigh(function):
 def test_the_radios_gain_and_image_are_bussgangs_for_rapps_curve():
     hardware = replace(SMALL, radio="cheap").hardware(1, 4, lloyd_max(3))
     z = 2**0.5 * Stream.of("validation", 0).complex_normal(1, 1, 100, 2000, 4)
-    u = hardware.analogue(z)
+    u = analogue(z, hardware.saturation, hardware.image)
     gain, image = ((u * v).mean((0, 1, 2, 3)) / 2 for v in (z.conj(), z))
     for n, limit in enumerate((hardware.saturation[0] ** 2 / 2).tolist()):
         assert 5 <= 10 * np.log10(limit) <= 7

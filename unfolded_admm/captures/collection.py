@@ -100,7 +100,8 @@ class Collection:
         ((path, whole),) = items.items()
         if len(whole) == 1:
             raise ValueError(
-                f"{path} holds one slot or symbol, so none is left for validation. Give more."
+                f"{path} holds one slot or symbol, so none is left for validation. Give more; a "
+                "radio needs about eight slots."
             )
         first = len(whole) - self._held_count(len(whole))
         return {path: whole[:first]}, {path: whole[first:]}
@@ -207,6 +208,11 @@ class Collection:
             elif holds_slots(path, options.struct):
                 self._check_options_for_slots(path)
                 file = self._of_slots(path, SavedSlots.read(path, options))
+            elif not self._variables(path) & {"data_subcarriers", "taps", "response"}:
+                raise ValueError(
+                    "It holds neither a slot's pilots and data nor an observation's channel. If it "
+                    "is an uncut stream, describe its bursts with data.frame=FILE."
+                )
             else:
                 file = self._of_observations(path, options)
         except ValueError as error:

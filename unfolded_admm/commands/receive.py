@@ -142,7 +142,7 @@ def _report(place: str, arrays: dict[str, np.ndarray], frame: Frame) -> str:
     for user, snr in enumerate(arrays["snr_db"]):
         shown = f", distortion {arrays['distortion'][user]:.3f}" if "distortion" in arrays else ""
         if "amplifier_distortion" in arrays and (cancelled := arrays["amplifier_distortion"][user]):
-            shown += f" after {cancelled:.3f} of its amplifier's was cancelled"
+            shown += f", cancelled amplifier distortion {cancelled:.3f}"
         change = arrays["channel_change"][:, user].max()
         lines.append(f"  user {user}: SNR {snr:.1f} dB{shown}, channel change {change:.1%}")
         if unreliable[user]:

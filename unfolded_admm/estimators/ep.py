@@ -21,7 +21,9 @@ class ExpectationPropagation(MessagePassing, name="ep"):
         on_slots: settings that replace those of `ON_SLOTS`.
         guard: learn how far each user's symbols stray from the constellation.
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
-        likelihood, prior, link: a part or its name, as for `use_parts`.
+        likelihood: a part or its name, as for `use_parts`.
+        prior: likewise.
+        link: likewise.
     """
 
     _settings: tuple[dict[str, float], dict[str, float]]  # the tuned ones, and those in use

@@ -48,7 +48,9 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
             "noisy_cell" (for a softplus clip), "momentum", or the running mean as "output".
         guard: learn how far each user's symbols stray from the constellation.
         channel: the name of the `ChannelEstimator` for slots; None is the default one.
-        likelihood, prior, link: a part or its name, as for `use_parts`.
+        likelihood: a part or its name, as for `use_parts`.
+        prior: likewise.
+        link: likewise.
         tuning: with it, the result is a `ClassicalADMM`.
     """
 

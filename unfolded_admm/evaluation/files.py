@@ -85,6 +85,8 @@ class FileScores:
             for name, own in totals.items()
         )
         summary = text_table(["estimator", *(_SCORES[s] for s in shown)], cells)
+        if "samples_loss" in shown:
+            summary += "\n\nlmmse and classical predict no samples, so their codes have no score."
         if "checkpoint" in totals and self.blocks[0].split == "test":
             summary += (
                 "\n\nIf the checkpoint was trained on these files, they flatter it. "

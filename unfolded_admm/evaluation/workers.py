@@ -15,7 +15,6 @@ import torch
 
 from unfolded_admm.estimators import ModelMismatchWarning, RadioWarning
 from unfolded_admm.estimators.runtime.chunks import torch_threads
-from unfolded_admm.evaluation.files import FileScores
 from unfolded_admm.evaluation.study import Block, Measurements, Study
 
 _inherited: list[Study] = []  # in a worker
@@ -54,8 +53,7 @@ def _measure(study: Study, block: Block, threads: int) -> Measurements:
     # The table shows what a mismatch costs, and some experiments make one on purpose.
     quiet = warnings.catch_warnings(action="ignore", category=ModelMismatchWarning)
     with torch_threads(threads), torch.no_grad(), quiet:
-        if not isinstance(study, FileScores):
-            warnings.simplefilter("ignore", RadioWarning)
+        warnings.simplefilter("ignore", RadioWarning)
         return study.measure(block)
 
 

@@ -207,10 +207,16 @@ def snap_to_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     if (astray := miss.max(-1) > slack).any():
         row = tuple(np.argwhere(astray)[0])
         value = parts[row][miss[row].argmax()].item()
+        advice = "Only a Slot can have other levels for each antenna."
+        if not (on_host(parts) % 1).any():
+            advice = (
+                "If these are its codes, pass the level of each, as in levels[i] + 1j * levels[q]. "
+                "A file may hold codes only if both outermost ones occur in it."
+            )
         raise ValueError(
             f"samples holds {value:.6g}, which is none of adc_levels "
             f"{_row(levels[row])}. Pass the ADC's output, with adc_levels in the same units. "
-            "Only a Slot can have other levels for each antenna."
+            f"{advice}"
         )
     return torch.view_as_complex(exact.reshape(shape)), cells.reshape(shape)
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from unfolded_admm.plotting import style
-from unfolded_admm.radios.findings import LearnedRadio
+from unfolded_admm.radios.findings import PEAK_DB, LearnedRadio
 
 _MOST_NAMED = 16  # antennas in the legend
 
@@ -14,7 +14,7 @@ _MOST_NAMED = 16  # antennas in the legend
 def figure_of(found: LearnedRadio) -> Figure:
     figure, (gain, image, thresholds) = style.new_figure(3, height=2.6, share_y=False)
     input_db, errors = torch.linspace(-10, 9, 39), found.threshold_errors
-    gains, numbers, looks = found.gain_db(input_db), range(1, errors.shape[-1] + 1), []
+    gains, numbers, looks = found.gain_db(input_db), range(errors.shape[-1]), []
     for n in range(len(errors)):
         colour = colormaps["viridis"](0.9 * n / max(len(errors) - 1, 1))
         looks.append(look := style.Look(f"Antenna {n}", colour, ""))  # type: ignore[arg-type]
@@ -25,6 +25,11 @@ def figure_of(found: LearnedRadio) -> Figure:
                 numbers, rail, **style.line_options(look._replace(marker=marker), "none")
             )
     gain.set(title="Compression", xlabel="Input power over its mean (dB)", ylabel="Gain (dB)")
+    gain.set_ylim(min(gains.min().item(), -2) - 0.2, max(gains.max().item(), 0) + 0.2)
+    gain.axvline(PEAK_DB, color="0.6", linewidth=0.8)
+    thresholds.set_ylim(-(widest := 1.1 * max(errors.abs().max().item(), 0.5)), widest)
+    if found.model.radio is None:
+        figure.suptitle("This radio is no better than the data sheet, and was not kept", fontsize=9)
     image.set(title="IQ image", xlabel="Antenna", ylabel="Image over the signal (dB)")
     image.set_ylim(min(found.image_db.min().item() - 3, -45), -10)
     thresholds.set(title="ADC (o: I, x: Q)", xlabel="Threshold", ylabel="Error (steps)")

@@ -33,6 +33,7 @@ class LearnedRadio:
         before: the scores with the data sheet.
         after: those with `radio`.
         counts: of the slots that were learned from, held back, and left out as not receivable.
+        heard: bool [N], false for an antenna that hears too little to show its radio.
     """
 
     model: nn.Module
@@ -40,6 +41,7 @@ class LearnedRadio:
     before: Scores
     after: Scores
     counts: tuple[int, int, int]
+    heard: Tensor
 
     def gain_db(self, input_db: Tensor) -> Tensor:
         """Each antenna's gain [..., N] at these powers [...] over the mean input."""
@@ -55,7 +57,7 @@ class LearnedRadio:
     @property
     def threshold_errors(self) -> Tensor:
         """On I and on Q, in the ADC's smallest step: [N, 2, Q - 1]."""
-        return self.radio.in_convention(self.radio.threshold_errors.detach())
+        return self.radio.threshold_errors.detach()
 
     def rows(self) -> list[dict[str, float]]:
         """One for each antenna."""
@@ -81,7 +83,9 @@ class LearnedRadio:
             f"antenna   compression at +{PEAK_DB:g} dB      image   thresholds off, RMS (worst)",
         ]
         row = "{:7d}{:21.2f} dB{:8.1f} dB{:17.2f} ({:.2f}) steps"
-        lines += [row.format(*values.values()) for values in self.rows()]
+        for n, values in enumerate(self.rows()):
+            deaf = f"{n:7d}   hears next to no signal, so its radio is unknown. Check its cable."
+            lines.append(row.format(*values.values()) if self.heard[n] else deaf)
         lines += ["", f"{'On the slots held back':<48}{'data sheet':>12}{'learned':>10}"]
         labels = {
             "Cross-entropy of a sample's codes (bits)": 1,

@@ -24,18 +24,19 @@ _OUTLIERS = 1e-3  # the share of samples that may have any codes, as behind wron
 _LEAST_GAP = 0.02  # between two thresholds, in steps
 # The priors' deviations: of a and b, of γ, of the two nuisances, and of a threshold in steps.
 _SMOOTH_DEVIATIONS, _THRESHOLD_DEVIATION = (0.5, 0.5, 1.0, 1.0, 0.05, 0.05, 1.0, 1.0), 0.3
-_SMOOTH = len(_SMOOTH_DEVIATIONS)
+_SMOOTH, _GAIN = len(_SMOOTH_DEVIATIONS), 6
 
 
 def refit(learned: Radio, slots: Sequence[tuple[Problem, Message]]) -> None:
     """Move the weights by Newton's method. Each slot comes with the prediction of its samples."""
     count = learned.threshold_errors[0].numel()
     precision = np.r_[_SMOOTH_DEVIATIONS, [_THRESHOLD_DEVIATION] * count] ** -2.0
-    # The scores are those of the thresholds, which the weights reach through the convention.
-    chain = np.eye(_SMOOTH + count)
-    chain[_SMOOTH:, _SMOOTH:] = learned.in_convention(torch.eye(count).view(count, 2, -1)).flatten(
-        1
-    )
+    chain = np.eye(_SMOOTH + count)  # from the weights to the thresholds, whose scores are known
+    if all(p.link is not None and p.link.response.any() for p, _ in slots):
+        precision[_GAIN] = 1e12  # the channel is known, so any gain is the radio's
+    else:
+        free = learned.without_gain(torch.eye(count).view(count, 2, -1))
+        chain[_SMOOTH:, _SMOOTH:] = free.flatten(1)
     nuisances = torch.zeros(learned.antennas, 2)
     for _ in range(_STEPS):
         own = learned.compression, learned.image, nuisances, learned.threshold_errors
@@ -45,7 +46,7 @@ def refit(learned: Radio, slots: Sequence[tuple[Problem, Message]]) -> None:
             scores = sparse.vstack(by_slot)
             information = chain @ (scores.T @ scores).toarray() @ chain.T + np.diag(precision)
             slope = chain @ scores.sum(0) - precision * weights[antenna].numpy()
-            weights[antenna] += torch.from_numpy(np.linalg.solve(information, slope))
+            weights[antenna] += torch.from_numpy(chain @ np.linalg.solve(information, slope))
         with torch.no_grad():
             for part, new in zip(own, weights.split([4, 2, 2, count], 1), strict=True):
                 part.copy_(new.view_as(part))
@@ -57,6 +58,7 @@ def _scores(
     learned: Radio, smooth: Tensor, p: Problem, prediction: Message
 ) -> list[sparse.csr_array]:
     """For each antenna, the slopes [samples, weights] of each sample's log-probability."""
+    assert p.given is not None  # whose symbols without data or pilots may hold anything
     by_sample = smooth.to(p.levels).expand(*p.y.shape, -1).clone().requires_grad_()
     first, second, image, nuisance = torch.view_as_complex(by_sample.unflatten(-1, (-1, 2))).unbind(
         -1
@@ -69,7 +71,7 @@ def _scores(
     logs = cells.log_probability(radio.linearised(edges, prediction, curve)[0], prediction)
     levels = len(learned.levels)
     logs = logs.logaddexp(logs.new_tensor(math.log(_OUTLIERS / levels**2)))
-    of_smooth, *of_edges = torch.autograd.grad(logs.sum(), [by_sample, *edges])
+    of_smooth, *of_edges = torch.autograd.grad((logs * p.given.active).sum(), [by_sample, *edges])
 
     # A code's lower edge is the threshold before it. The outermost edges are no thresholds.
     step = learned.step * learned.unit(p)
@@ -94,7 +96,7 @@ def _in_order(learned: Radio) -> Tensor:
     """The threshold errors, such that the thresholds ascend and no interval is closed."""
     nominal = (learned.levels[1:] + learned.levels[:-1]).to(learned.image) / (2 * learned.step)
     apart = _LEAST_GAP * torch.arange(len(nominal))
-    thresholds = nominal + learned.in_convention(learned.threshold_errors)
+    thresholds = nominal + learned.threshold_errors
     rows = (thresholds - apart).flatten(0, 1).double().numpy()
     ascending = torch.from_numpy(np.stack([isotonic_regression(row).x for row in rows]))
     return ascending.view_as(thresholds) + apart - nominal

@@ -13,7 +13,8 @@ from torch import nn
 from unfolded_admm import losses
 from unfolded_admm.estimators.layer import MessagePassing
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.slot import Slot
+from unfolded_admm.phy.quantisers import MAX_BITS
+from unfolded_admm.phy.slot import Slot, SlotEstimate
 from unfolded_admm.radios.findings import LearnedRadio, Scores
 from unfolded_admm.radios.rounds import learned, received
 from unfolded_admm.storage.loading import load
@@ -21,9 +22,11 @@ from unfolded_admm.storage.loading import load
 _ENOUGH_SAMPLES = 50_000  # of each antenna, to learn from or to judge on; more only cost time
 _HELD_SHARE = 0.25
 _MOST_BIT_ERRORS = 0.4  # as the LLRs predict them, in a slot that counts as received
+_MOST_RISE = 1.5  # of those errors; with the data sheet, the LLRs predict too few
 _LEAST_GAIN = 0.002  # bits of a sample's cross-entropy
 
 
+@torch.inference_mode(False)
 def learn_radio(
     slots: Slot | Iterable[Slot],
     model: str | nn.Module = "unfolded",
@@ -39,28 +42,32 @@ def learn_radio(
     result: Any = copy.deepcopy(model) if isinstance(model, nn.Module) else load(model)
     if not isinstance(result, MessagePassing):
         raise ValueError(f"{type(result).__name__} cannot learn a radio. Use unfolded or ep.")
-    result.radio = None
-    receiver = copy.deepcopy(result).eval().requires_grad_(False)
+    result.radio_in_use = None
+    if not (own := result.layer_parts["likelihood"]).ours:
+        raise ValueError(f"A radio would replace the likelihood {own.name!r}. Pass another model.")
+    receiver = copy.deepcopy(result).cpu().eval().requires_grad_(False)
     receiver.compiled = True
 
-    given = _single(slots), [] if held_back is None else _single(held_back)
-    _check_alike([*given[0], *given[1]])
-    (taught, lost), (held, more_lost) = (_receivable(receiver, part) for part in given)
+    taught, held = _single(slots), [] if held_back is None else _single(held_back)
+    _check_adcs(taught + held)
+    taught, held = _split(taught, held)
+    (taught, lost), (held, more_lost) = (_receivable(receiver, part) for part in (taught, held))
     if len(taught) + len(held) < 2:
         raise ValueError(_too_few(len(taught) + len(held), lost + more_lost))
-    if not (taught and held):
-        both, count = taught + held, math.ceil(_HELD_SHARE * len(taught + held))
-        taught, held = both[:-count], both[-count:]
+    taught, held = _split(taught, held)
 
     radio = learned(receiver, taught)
     before = [_scores(receiver, slot) for slot in held]
-    receiver.radio = radio
+    receiver.use_parts(likelihood=radio)
     after = [_scores(receiver, slot) for slot in held]
     gains = [old.cross_entropy - new.cross_entropy for old, new in zip(before, after, strict=True)]
-    if fmean(gains) > _LEAST_GAIN and np.quantile(gains, 0.25) > 0:
-        result.radio = radio
     old, new = (Scores(*np.mean(scores, 0).tolist()) for scores in (before, after))
-    return LearnedRadio(result, radio, old, new, (len(taught), len(held), lost + more_lost))
+    worse_bits = new.bit_errors > _MOST_RISE * old.bit_errors + 1e-3
+    if fmean(gains) > _LEAST_GAIN and np.quantile(gains, 0.25) > 0 and not worse_bits:
+        result.use_parts(likelihood=radio)
+    counts = len(taught), len(held), lost + more_lost
+    heard = torch.stack([_hears(received(receiver, slot)) for slot in held]).any(0)
+    return LearnedRadio(result, radio, old, new, counts, heard)
 
 
 def _single(slots: Slot | Iterable[Slot]) -> list[Slot]:
@@ -70,11 +77,22 @@ def _single(slots: Slot | Iterable[Slot]) -> list[Slot]:
     return [batch[index].to("cpu") for batch in batches for index in np.ndindex(batch.batch_shape)]
 
 
-def _check_alike(slots: list[Slot]) -> None:
+def _split(taught: list[Slot], held: list[Slot]) -> tuple[list[Slot], list[Slot]]:
+    """As they are, unless one of the two is empty."""
+    both, count = taught + held, math.ceil(_HELD_SHARE * len(taught + held))
+    return (taught, held) if taught and held else (both[:-count], both[-count:])
+
+
+def _check_adcs(slots: list[Slot]) -> None:
     kinds = {(slot.samples.shape[-1], slot.adc_levels.shape[-1]) for slot in slots}
     if len(kinds) > 1:
         named = " and of ".join(f"{n} antennas with {q} ADC levels" for n, q in sorted(kinds))
         raise ValueError(f"There are slots of {named}. Learn each radio from its own slots.")
+    if any(levels > 1 << MAX_BITS for _, levels in kinds):
+        raise ValueError(
+            f"A radio is learned for ADCs of up to {MAX_BITS} bits. Quantise the samples so, as "
+            f"data.adc_bits={MAX_BITS} does."
+        )
 
 
 def _receivable(model: MessagePassing, slots: list[Slot]) -> tuple[list[Slot], int]:
@@ -110,11 +128,18 @@ def _too_few(count: int, lost: int) -> str:
 @torch.no_grad()
 def _scores(model: MessagePassing, slot: Slot) -> Scores:
     estimate = received(model, slot)
-    signal_power = ofdm.power(estimate.signal).mean((0, 1))
+    signal_power = ofdm.power(estimate.signal[slot.frame.allocation.any((1, 2))]).mean((0, 1))
     noise_db = (
-        10 * (estimate.noise_power / (signal_power + estimate.noise_power)).mean().log10().item()
+        10 * (estimate.noise_power / (signal_power + estimate.noise_power)).median().log10().item()
     )
     return Scores(losses.samples(estimate, slot).item(), noise_db, _bit_errors(estimate.llr, slot))
+
+
+def _hears(estimate: SlotEstimate) -> torch.Tensor:
+    """Bool [N]: the users' channels are well above their own error."""
+    strongest = ofdm.power(estimate.response).amax(0)
+    power = strongest.sum(-1)
+    return (strongest > 10 * estimate.response_error).any(-1) & (power > 1e-3 * power.median())
 
 
 def _bit_errors(llr: torch.Tensor, slot: Slot) -> float:

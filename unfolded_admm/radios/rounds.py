@@ -13,6 +13,7 @@ from unfolded_admm.estimators.blocks.spreading import on_bins
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.inputs.slots import predicted
 from unfolded_admm.estimators.layer import MessagePassing
+from unfolded_admm.estimators.link.frontend import shrunk
 from unfolded_admm.estimators.parts.radio import Radio
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.slot import Slot, SlotEstimate
@@ -25,7 +26,7 @@ def learned(model: MessagePassing, slots: list[Slot], rounds: int = ROUNDS) -> R
     """From single slots, and a model whose own radio does not count."""
     first, model = slots[0], copy.deepcopy(model)
     radio = Radio(first.samples.shape[-1], first.adc_levels).requires_grad_(False)
-    model.radio = radio
+    model.use_parts(likelihood=radio)
     for _ in range(rounds):
         refit(radio, list(_predictions(model, slots)))
     return radio
@@ -50,13 +51,20 @@ def _predictions(model: MessagePassing, slots: Iterable[Slot]) -> Iterator[tuple
         estimate = received(model, slot)
         assert estimate.prediction is not None
         p, prediction = predicted(slot, estimate.prediction)
-        unit = model.radio.unit(p)
-        offsets.append(
-            (prediction.mean - _of_users(estimate, slot) / p.scale).mean((1, 2), True) / unit
-        )
+        assert p.given is not None
+        unit, active = model.likelihood.unit(p), p.given.active[:, 0, 0] > 0
+        rest = prediction.mean - _of_users(estimate, slot) / p.scale
+        offsets.append(rest[:, active].mean((1, 2), keepdim=True) / unit)
         found.append((p, prediction, unit))
-    shared = torch.stack(offsets).mean(0)
+    shared = _steady(torch.stack(offsets))
     return ((p, Message(mean - shared * unit, variance)) for p, (mean, variance), unit in found)
+
+
+def _steady(offsets: Tensor) -> Tensor:
+    """Their mean along the first axis, unless a DC offset that varies may have made it."""
+    if len(offsets) == 1:
+        return offsets[0]
+    return shrunk(offsets.mean(0), offsets.var(0) / len(offsets) + 1e-12)
 
 
 def _of_users(estimate: SlotEstimate, slot: Slot) -> Tensor:

@@ -19,6 +19,12 @@ _OF_WIDE_STEPS = 2 / 3  # of the error; at 1 and 2 bits a step is as large as th
 _ARCHITECTURES = ("flash", "sar")
 
 
+def analogue(z: Tensor, saturation: Tensor, image: Tensor) -> Tensor:
+    """Rapp's amplifier with p = 2, and then the mixer's image."""
+    u = z * (1 + (ofdm.power(z) / saturation.square()).square()) ** -0.25
+    return u + image * u.conj()
+
+
 class Hardware(NamedTuple):
     """L access points' radios, in the units of ADCs that suit the variance 1 on I and on Q."""
 
@@ -27,15 +33,10 @@ class Hardware(NamedTuple):
     thresholds: Tensor  # [L, N, 2, Q - 1], ascending, of I and of Q
     levels: Tensor  # [Q], of the data sheet
 
-    def analogue(self, z: Tensor) -> Tensor:
-        """Rapp's amplifier with p = 2, and then the mixer's image, for z [B, L, S, M, N]."""
-        drive = ofdm.power(z) / self.saturation[:, None, None].square()
-        u = z * (1 + drive.square()) ** -0.25
-        return u + self.image[:, None, None] * u.conj()
-
     def __call__(self, z: Tensor) -> Tensor:
-        """The data sheet's level for each code that the ADCs give."""
-        parts = torch.view_as_real(self.analogue(z)).movedim((1, 4, 5), (0, 1, 2))
+        """The data sheet's level for each code that the ADCs give to z [B, L, S, M, N]."""
+        u = analogue(z, self.saturation[:, None, None], self.image[:, None, None])
+        parts = torch.view_as_real(u).movedim((1, 4, 5), (0, 1, 2))
         codes = torch.searchsorted(self.thresholds, parts.flatten(3).contiguous(), right=True)
         levels = self.levels.take(codes).view(parts.shape).movedim((0, 1, 2), (1, 4, 5))
         return torch.view_as_complex(levels.contiguous())

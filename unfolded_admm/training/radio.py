@@ -1,11 +1,11 @@
 """`learn=radio`: from the files of one access point to a model with its radio, and a report."""
 
 import copy
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import OmegaConf
 from torch import nn
 
@@ -42,7 +42,8 @@ def learn(values: dict[str, Any], directory: Path, start: nn.Module | None) -> P
     )
     found = learn_radio(taught, model, held)
     print(f"\n{found}\n")
-    for name, text in ("radio.txt", f"{found}\n"), ("config.yaml", OmegaConf.to_yaml(values)):
+    config = OmegaConf.to_yaml({key: values[key] for key in _READ if key in values})
+    for name, text in ("radio.txt", f"{found}\n"), ("config.yaml", config):
         with atomic_path(directory / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
     print("Drew", save_figure(found.plot(), directory / "radio")[0])
@@ -65,9 +66,10 @@ def _check(values: dict[str, Any]) -> None:
 
 
 def _slots(collection: Collection, items: Items) -> Iterator[Slot]:
-    """Spread evenly over the files."""
+    """In an order of their own, so that even the first few come from all over the files."""
     places = [(path, index) for path, own in items.items() for index in own]
-    for path, index in places[:: math.ceil(len(places) / _MOST_SLOTS)]:
+    order = np.random.default_rng(0).permutation(len(places))[:_MOST_SLOTS]
+    for path, index in (places[number] for number in order):
         if not isinstance(given := collection.open(path).item(index).given, Slot):
             raise ValueError(f"{path} holds no slots, and a radio is learned from slots alone.")
         yield given

@@ -23,7 +23,9 @@ _WIDEST = 0.62  # of the DFT; on a wider band, the distortion of the samples wou
 _HIGHEST_PEAK = 10.0  # of |s|², beyond which the polynomials would run away
 _CHANCE = 12.0  # a linear amplifier's fit explains more than this once in 12,000 times
 _LEAST_SHARE = 0.01  # of a symbol's error variance; less distortion is not worth its time
-_RIDGE = 20.0  # the prior's precision of each c
+# The prior's precision of c₁ and c₂. DFT-spread symbols lie in time, where φ₂ could also follow
+# the error of each soft decision.
+_RIDGES, _SPREAD_RIDGES = (20.0, 20.0), (20.0, 3000.0)
 
 
 class Distortion(NamedTuple):
@@ -117,8 +119,9 @@ def fitted(
     gram = weighted[:, :, :3].conj() @ columns.mT
     linear = gram[..., :1, 1:] / (gram[..., :1, :1].real + 1e-9)
     normal = gram[..., 1:, 1:] - gram[..., 1:, :1] * linear
-    ridge = _RIDGE * torch.eye(2, device=gram.device)
+    ridge = gram.new_tensor(_SPREAD_RIDGES if layout.spreading.blocks else _RIDGES).diag()
     c = torch.linalg.solve_ex(normal[..., :2] + ridge, normal[..., 2]).result
+    c = c * (c[..., :1].real < 0)  # an amplifier compresses; soft decisions can seem to expand
 
     # What chance may explain gives no distortion at all, and a clear fit is hardly shrunk.
     explained = (c.conj() * normal[..., 2]).real.sum(-1, keepdim=True)

@@ -15,6 +15,7 @@ UNBOUNDED = 1e3  # stands for an outer cell's width; signals are of order 1
 TAIL = 5.0  # beyond this many deviations, a Gaussian's tail is continued by its asymptote
 NARROW = 0.5  # a cell narrower than this many deviations is treated by a series
 OUTLIER = 4.0  # deviations; a cell further away has a probability below 1e-4
+_FAR_TAIL = 40.0  # deviations
 _LEAST_SHARE = 1e-12  # of a cell in the tail beyond it, so that an empty one has a logarithm
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -99,9 +100,13 @@ def truncated_gaussian(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
 def log_interval(low: Tensor, high: Tensor) -> Tensor:
     """log(Φ(high) - Φ(low)), mirrored onto the negative side, where log Φ keeps its precision."""
     near, far = torch.minimum(high, -low), torch.minimum(low, -high)
-    # An edge further out adds nothing, and the gradient of log Φ would overflow there.
-    upper, lower = log_ndtr(near), log_ndtr(torch.maximum(far, near.clamp_max(0) - 2 * TAIL))
-    return upper + torch.log(-torch.expm1((lower - upper).clamp_max(-_LEAST_SHARE)))
+    # The gradient of log Φ overflows far out. So an interval out there moves in, and its density's
+    # fall is added; and a far edge that adds nothing moves in too.
+    within = near.clamp_min(-_FAR_TAIL)
+    far = torch.maximum(far + within - near, within.clamp_max(0) - 2 * TAIL)
+    upper, lower = log_ndtr(within), log_ndtr(far)
+    share = -torch.expm1((lower - upper).clamp_max(-_LEAST_SHARE))
+    return upper + share.log() - (near - within) * (near + within) / 2
 
 
 def log_probability(cells: Cells, prediction: Message) -> Tensor:

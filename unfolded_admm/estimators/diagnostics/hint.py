@@ -28,15 +28,20 @@ class RadioWarning(UserWarning):
 def has_faults(p: Problem, prediction: Message) -> Tensor:
     """Bool [B], from the prediction of the radio's input."""
     share, chance = explained_share(p, prediction)
-    return share > _FAR + _CLEAR * chance
+    has_signal = ofdm.power(prediction.mean).mean((1, 2, 3)) > prediction.variance.mean((1, 2, 3))
+    return has_signal & (share > _FAR + _CLEAR * chance)
 
 
 def explained_share(p: Problem, prediction: Message) -> tuple[Tensor, float]:
     """That of the moves' power [B] beyond what chance explains, and its standard deviation."""
-    symbols, size, antennas = p.y.shape[1:]
-    some = slice(None), slice(None, None, -(-symbols * size // _MOST_SAMPLES)), slice(_MOST_SAMPLES)
-    p = p._replace(cells=Cells(*(edge[some] for edge in p.cells)), codes=p.codes[some], y=p.y[some])
-    mean, variance = (v[some] for v in prediction)
+    assert p.given is not None
+    active, (size, antennas) = p.given.active[:, 0, 0].nonzero()[:, 0], p.y.shape[2:]
+    rows = active[:: -(-len(active) * size // _MOST_SAMPLES)]
+
+    def some(values: Tensor) -> Tensor:
+        return values.mT[:, rows, :, :_MOST_SAMPLES].mT
+
+    p, (mean, variance) = p._replace(cells=Cells(*map(some, p.cells))), map(some, prediction)
     update = p.parts.likelihood.update(p, Message(mean, variance), torch.zeros_like(variance))
     move = (update.message.mean - mean) * (update.message.variance + variance).rsqrt()
     z, move = (v.movedim(3, 1).flatten(2) for v in (mean * p.input_power.rsqrt(), move))
@@ -58,7 +63,8 @@ def warn_of_the_radio() -> None:
     warnings.warn(
         "The access point's radio seems far from the one that the model assumes: it compresses, "
         "has an IQ image, or its ADCs miss their thresholds. Learn it from about eight recorded "
-        "slots, which need no truth: python train.py recipe=radio data.path=FOLDER output_dir=mine",
+        "slots, which need no truth, with `unfolded-admm train recipe=radio data.path=FOLDER`, or "
+        "in a clone with `python train.py recipe=radio data.path=FOLDER`.",
         RadioWarning,
         stacklevel=2,
     )

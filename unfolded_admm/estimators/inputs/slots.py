@@ -126,8 +126,10 @@ def chunk_rows(slot: Slot, ops: Operations, apart: bool) -> list[slice]:
 
 
 def log_probability(slot: Slot, prediction: Prediction) -> Tensor:
-    """Of each sample's two codes, [slots, S, M, N]."""
-    return prediction.parts.likelihood.log_probability(*predicted(slot, prediction))
+    """Of each sample's two codes, [slots, symbols with data or pilots, M, N]."""
+    p, message = predicted(slot, prediction)
+    assert p.given is not None
+    return p.parts.likelihood.log_probability(p, message)[:, p.given.active[:, 0, 0] > 0]
 
 
 def predicted(slot: Slot, prediction: Prediction) -> tuple[Problem, Message]:

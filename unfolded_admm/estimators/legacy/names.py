@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from unfolded_admm.estimators.parts.part import KNOWN, OURS, Part, built
@@ -56,7 +57,7 @@ class PartsByName(nn.Module):
         ours = type(self).__module__.startswith("unfolded_admm.")
         if name in _HARDWARE:
             free = "layer_parts" in self._modules and name not in vars(self).get("_taken", ())
-            fits = value is None if name == "radio" else isinstance(value, bool)
+            fits = value is None if name == "radio" else isinstance(value, bool | np.bool_)
             return ours or (free and fits and not hasattr(type(self), name))
         if ours:
             return isinstance(value, str | Mapping | None)

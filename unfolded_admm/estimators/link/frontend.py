@@ -15,7 +15,7 @@ _POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
 
 
-def _shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
+def shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
     """Breiman's non-negative garrote: 0 for what may be chance, and little bias for the rest."""
     chance = _SIGNIFICANT * variance
     return estimate * (1 - chance / ofdm.power(estimate).clamp_min(chance))
@@ -33,14 +33,14 @@ def dc_from_samples(y: Tensor, given: Given) -> Tensor:
     repeated = ofdm.amplitude((given.pilot_power * leak).sum((2, 3))).sum(-1).square()
     on_dc = repeated + (given.data.sum(0) * leak).sum((1, 2, 3)) + sent.mean(-1).sum(-1) / 4
     share = (on_dc / (sent.sum((1, 2)) * y.shape[1]))[:, None, None, None]
-    return _shrunk(mean, share * ofdm.power(y - mean).mean((1, 2), keepdim=True) + 1e-12)
+    return shrunk(mean, share * ofdm.power(y - mean).mean((1, 2), keepdim=True) + 1e-12)
 
 
 def refined_dc(dc: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
     """A step of expectation maximisation on the `residual` in time, of `variance` [B, S, 1, N]."""
     precision = (1 / variance).sum(1, keepdim=True)
     move = (residual.mean(2, keepdim=True) / variance).sum(1, keepdim=True) / precision
-    return _shrunk(dc + move, 1 / (precision * residual.shape[2]))
+    return shrunk(dc + move, 1 / (precision * residual.shape[2]))
 
 
 def data_on_pilots(given: Given) -> Tensor:

@@ -86,6 +86,8 @@ class LinkTracker(NamedTuple):
         Behind 1-bit ADCs it also gives the factor [B, 1, 1, N] on each antenna's power.
         """
         given, clock, (from_adc, from_symbols) = self.given, self.given.clock, messages
+        if adc.excess is not None and not (active := given.active).all():
+            adc = adc._replace(excess=adc.excess * active)  # idle symbols may hold anything
         variance = from_adc.variance + model.mismatch.mean(-2, keepdim=True)
         x = given.with_data(fit.symbols)  # an amplifier's distortion lies on the pilots too
         received = Received(

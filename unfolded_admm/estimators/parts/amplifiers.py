@@ -1,5 +1,6 @@
 """The users' amplifiers: when their distortion is fitted, and how far each layer trusts it."""
 
+import math
 from typing import Any
 
 import torch
@@ -44,13 +45,22 @@ class Amplifiers(nn.Module):
         layout = Layout.of(data, given.bins, p.y.shape[2], p.spreading)
         seen = p.ops.to_points(s.to_symbols, s.distortion)
         fit = p.layer - SEARCHES[0]
-        step = torch.as_tensor(self.log_step_odds[fit - 1]).sigmoid() if fit else 1.0
-        doubt = torch.as_tensor(self.log_doubt[fit]).exp()
+        step = (
+            torch.as_tensor(_in_fit(self.log_step_odds, fit - 1, STEP_ODDS)).sigmoid()
+            if fit
+            else 1.0
+        )
+        doubt = torch.as_tensor(_in_fit(self.log_doubt, fit, DOUBT)).exp()
         belief, mimicked = posterior(p, seen), _mimicked_by_the_adc(p, s)
         new = amplifiers.fitted(layout, given.pilots, seen, belief, old, step, doubt, mimicked)
         if old is not None and p.layer not in SEARCHES:
             new = _only(new, old.power > 0)  # so that no slot's result depends on its batch
         return new if new.power.any() else None
+
+
+def _in_fit(logarithms: Any, fit: int, start: float) -> Any:
+    """A model whose `layers` were raised afterwards has the `start` in the new ones."""
+    return logarithms[fit] if fit < len(logarithms) else math.log(start)
 
 
 def _mimicked_by_the_adc(p: Problem, s: State) -> Tensor:

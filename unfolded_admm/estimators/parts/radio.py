@@ -23,8 +23,9 @@ class Radio(Likelihood, name="radio"):
     """Each antenna's compression, IQ image and ADC thresholds. It starts as the data sheet.
 
     The radio lies behind the gain control, so it scales with an input's `adc_levels`. Its gain
-    cannot be told from the channel's. By convention it is 1 for a weak input, and each antenna's
-    thresholds are on average as far apart as the data sheet's.
+    cannot be told from that of an estimated channel. By convention it is 1 for a weak input, and
+    `learn_radio` keeps each antenna's thresholds on average as far apart as the data sheet's. Only
+    from slots with a known channel does it learn that spacing too.
 
     Args:
         antennas: their number.
@@ -66,7 +67,7 @@ class Radio(Likelihood, name="radio"):
 
     def intervals(self, p: Problem) -> cells.Cells:
         self._check(p)
-        errors = self.in_convention(self.threshold_errors).to(p.levels) * self.step
+        errors = self.threshold_errors.to(p.levels) * self.step
         thresholds = p.thresholds[..., None, :] + self.unit(p).mT[..., None] * errors
         return cells.Cells.of_rails(p.codes, thresholds.sort().values)
 
@@ -105,7 +106,7 @@ class Radio(Likelihood, name="radio"):
         """The smallest, in the `unit`."""
         return self.levels.diff().min().item()
 
-    def in_convention(self, errors: Tensor) -> Tensor:
+    def without_gain(self, errors: Tensor) -> Tensor:
         """Threshold errors [..., 2, Q - 1] without the part that is a gain."""
         nominal = midpoints(self.levels).to(errors)
         gain = (errors * nominal).sum((-2, -1), keepdim=True) / (2 * nominal.square().sum() + 1e-12)
@@ -117,7 +118,7 @@ class Radio(Likelihood, name="radio"):
         return dc + shift * self.step * self.unit(p)
 
     def _check(self, p: Problem) -> None:
-        cure = "Learn a radio for that one, or set model.radio = None."
+        cure = "Learn a radio for that one, or use a model without a radio, such as unfolded."
         if p.y.shape[-1] != self.antennas:
             raise ValueError(
                 f"The model's radio has {self.antennas} antennas, but the input is from an array "

@@ -14,6 +14,7 @@ from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.diagnostics.causes import Diagnosis, diagnose
 from unfolded_admm.estimators.inputs.problem import Observations, Problem, Result
 from unfolded_admm.estimators.inputs.slots import Slots
+from unfolded_admm.estimators.parts.likelihood import Likelihood
 from unfolded_admm.estimators.runtime.ops import REFERENCE
 from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
@@ -51,6 +52,8 @@ class Chunks:
         self._ops, self._given, parts = model.operations(given), given, model.parts_for(given)
         self._ours, self._parts = model.runs_only_our_code(), parts
         self._empty = None if given.samples.numel() else given.batch_shape
+        if self._empty is not None and model.radio_in_use is not None:
+            parts = parts._replace(likelihood=Likelihood())  # it would refuse the stand-in's ADC
         self.batch: Observations | Slots
         if isinstance(given, Slot):
             given = given if self._empty is None else given._stand_in()
