@@ -40,6 +40,7 @@ _LOOKS = {
     "unfolded+radio": Look("Unfolded, radio learned", "#882255", "*"),
     "unfolded+true_radio": Look("Unfolded, told the radio", "#000000", ""),
     "no_amplifiers": Look("Unfolded, distortion not cancelled", "#56B4E9", "D"),
+    "untrained": Look("Before training", "#7F7F7F", "x"),
     "checkpoint": Look("Your checkpoint", "#882255", "*"),
     "full": Look("Full model", "#D55E00", "o"),
     "true_channel": Look("Perfect CSI", "#000000", ""),
