@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import json
+import re
 import shutil
 import tarfile
 from pathlib import Path
@@ -109,6 +110,10 @@ def test_bare_iq(name, dtype, zero, datatype):
         ({"datatype": "complex64"}, "is unknown"),
         ({"num_channels": 2000}, "the limit is"),
         ({"num_channels": "2"}, "does not allow"),
+        ({"num_channels": True}, "whole number"),
+        ({"offset": 1e300}, "whole number"),
+        ({"offset": 0.5}, "whole number"),
+        ({"offset": float("nan")}, "whole number"),
         ({"trailing_bytes": 10**6}, "no whole sample"),
     ],
 )
@@ -179,3 +184,39 @@ def test_a_shorter_adcs_codes_in_unsigned_words(bits, datatype, dtype, capsys):
     estimate.main(["a.sigmf-meta", "--frame=f.npz", "-o=o.npz"])
     assert ((np.load("o.npz")["llr"] > 0) != sent)[:, frame["data"]].mean() < 0.005
     assert "DC offset" not in capsys.readouterr().err
+
+
+def write_spelt(name, offset, *captures):
+    """Each capture is text such as `sample_start:2e1`, whose numbers stay as they are spelt."""
+    write(name, offset="OFFSET", captures=["CAPTURES"])
+    objects = (re.sub(r"(\w+):", r'"core:\1":', "{" + capture + "}") for capture in captures)
+    text = (meta := Path(f"{name}.sigmf-meta")).read_text("utf-8-sig")
+    meta.write_text(text.replace('"OFFSET"', offset).replace('"CAPTURES"', ",".join(objects)))
+
+
+@pytest.mark.parametrize(
+    ("offset", "first", "second", "breaks"),
+    [
+        ("1000", "sample_start:1000", "sample_start:1020, global_index:1020", ()),
+        ("1e3", "sample_start:1000.0", "sample_start:1.02e3, global_index:1021", (20,)),
+        ("1000", "sample_start:1000, global_index:5", "sample_start:1020, global_index:25", ()),
+        ("0", "sample_start:0, global_index:500", "sample_start:20", ()),
+        ("1e18", "sample_start:1e18", f"sample_start:{10**18 + 20}.0, global_index:2e18", (20,)),
+        ("0", "global_index:1e18", f"sample_start:20, global_index:{10**18 + 20}.0", ()),
+        ("0", "frequency:3.5e9", "sample_start:20, frequency:3500000000", ()),
+        ("0", "frequency:3.5e9", "sample_start:20, frequency:null", ()),
+        ("0", "frequency:3.5e9", "sample_start:20, frequency:3500000001", (20,)),
+    ],
+)
+def test_only_a_real_gap_or_retuning_is_a_break(offset, first, second, breaks):
+    write_spelt("a", offset, first, second)
+    assert open_recording(Path("a.sigmf-meta"), CaptureOptions()).breaks == breaks
+
+
+@pytest.mark.filterwarnings("error")
+def test_recordings_begin_together_however_they_spell_it():
+    write_spelt("a", "1000", "sample_start:1000, frequency:3.5e9")
+    write_spelt("b", "0", "sample_start:10, global_index:1.01e3, frequency:3500000000")
+    listed = {"collection": {"core:streams": [{"name": "a"}, {"name": "b"}]}}
+    Path("c.sigmf-collection").write_text(json.dumps(listed))
+    assert samples("c.sigmf-collection").shape == (50, 4)

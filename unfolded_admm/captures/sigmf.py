@@ -5,9 +5,11 @@ The `sigmf` package unpacks a compressed archive into memory, so this reads the 
 
 import hashlib
 import json
+import math
 import re
 import warnings
 from collections.abc import Callable
+from decimal import Decimal
 from functools import partial
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
@@ -19,6 +21,7 @@ from unfolded_admm.storage.arrays.variable import FileError
 
 _SUFFIX = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.IGNORECASE)
 _MOST_METADATA, _PIECE = 64 << 20, 1 << 22  # bytes
+_MOST_COUNT = 2**64 - 1
 
 Files = Callable[[PurePosixPath], Span | None]
 
@@ -89,19 +92,21 @@ def _recording(name: PurePosixPath, files: Files) -> Recording:
             )
 
     captures = sorted(captures, key=lambda capture: _count(capture, "core:sample_start", 0))
-    starts = [_count(capture, "core:sample_start", 0) for capture in captures]
+    indices = [_count(capture, "core:sample_start", 0) for capture in captures]
     offset = _count(top, "core:offset", 0)  # the number of the file's first sample
-    starts = [start - offset * (starts[0] >= offset) for start in starts]
+    # Indices include the offset. Where they lie below it, their writer counted from the file.
+    starts = [index - offset * (indices[0] >= offset) for index in indices]
     headers = [
         (s, _count(c, "core:header_bytes", 0)) for s, c in zip(starts, captures, strict=True)
     ]
     samples = data._replace(size=data.size - _count(top, "core:trailing_bytes", 0))
-    first, rate = (captures or [{}])[0], top.get("core:sample_rate")
+    first, lead = (captures[0], starts[0]) if captures else ({}, 0)
+    origin = _count(first, "core:global_index", offset + lead) - lead
     part, channels = part_type(top.get("core:datatype")), _count(top, "core:num_channels", 1)
     return interleaved(dataset, samples, part, channels, [h for h in headers if h[1]])._replace(
         format="sigmf",
-        sample_rate_hz=rate if isinstance(rate, int | float) else None,
-        origin=(_count(first, "core:global_index", offset), str(first.get("core:frequency"))),
+        sample_rate_hz=_number(top, "core:sample_rate"),
+        origin=(origin, _number(first, "core:frequency")),
         verify=partial(_verify, dataset, data, _field(top, "core:sha512", str, "")),
         breaks=_breaks(starts, captures),
     )
@@ -110,10 +115,13 @@ def _recording(name: PurePosixPath, files: Files) -> Recording:
 def _breaks(starts: list[int], captures: list[dict[str, Any]]) -> tuple[int, ...]:
     """Where samples were lost or the radio was retuned."""
     states, lost = [], 0
-    frequency = next((c["core:frequency"] for c in captures if "core:frequency" in c), None)
-    for start, capture in zip(starts, captures, strict=True):
-        lost = _count(capture, "core:global_index", start + lost) - start
-        frequency = capture.get("core:frequency", frequency)
+    tunings = [_number(capture, "core:frequency") for capture in captures]
+    frequency = next((tuning for tuning in tunings if tuning is not None), None)
+    for capture, tuning in zip(captures, tunings, strict=True):
+        index = _count(capture, "core:sample_start", 0)
+        # Lost samples do not come back, so a capture without a global index declares no gap.
+        lost = _count(capture, "core:global_index", index + lost) - index
+        frequency = frequency if tuning is None else tuning
         states.append((lost, frequency))
     return tuple(
         s for s, (old, new) in zip(starts[1:], pairwise(states), strict=True) if old != new
@@ -126,10 +134,10 @@ def _json(name: PurePosixPath, files: Files) -> Any:
     if span.size > _MOST_METADATA:
         raise FileError(f"{name} is over the limit of 64 MiB. Remove its annotations.")
     try:
-        return json.loads(span.read(0, span.size))
+        return json.loads(span.read(0, span.size), parse_float=Decimal)  # exact above 2^53
     except UnicodeDecodeError:
         raise FileError(f"{name} is not UTF-8 text. Save it as UTF-8.") from None
-    except (ValueError, RecursionError) as error:
+    except (ValueError, ArithmeticError, RecursionError) as error:
         raise FileError(f"{name} cannot be read as SigMF: its JSON is broken ({error}).") from None
 
 
@@ -142,10 +150,19 @@ def _field(entries: Any, key: str, kind: Any, default: Any) -> Any:
 
 
 def _count(entries: Any, key: str, default: int) -> int:
-    value = _field(entries, key, int | float, default)
-    if not (value >= 0 and value % 1 == 0):
-        raise FileError(f"{key} is {value!r}. It must be a whole number from 0 on.")
+    value = _field(entries, key, int | float | Decimal, default)
+    if isinstance(value, bool) or not (0 <= value <= _MOST_COUNT and value == int(value)):
+        raise FileError(f"{key} is {value!s:.40}. It must be a whole number from 0 to 2^64 - 1.")
     return int(value)
+
+
+def _number(entries: dict[str, Any], key: str) -> float | None:
+    """None where the metadata gives none, since the samples can be read without it."""
+    try:
+        value = float(str(entries.get(key)))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
 
 
 def _bare(name: Any, what: str) -> str:
