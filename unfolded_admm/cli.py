@@ -29,3 +29,7 @@ def main(argv: list[str] | None = None) -> None:
         importlib.import_module(f"unfolded_admm.{module}").main(argv[1:])
     except KeyboardInterrupt:
         raise SystemExit(130) from None
+    except FileNotFoundError as error:  # PyTorch looks for that folder as it is imported
+        if "temporary directory" not in str(error):
+            raise
+        parser.exit(2, "error: No temporary folder has room. Free some space, or set TMPDIR.\n")

@@ -25,6 +25,7 @@ from unfolded_admm.config_loading.search_path import (
 )
 from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.simulation.uplink import Simulator
+from unfolded_admm.storage.atomic import lacks_room
 from unfolded_admm.storage.loading import import_modules
 
 _PACKAGE = Path(__file__).resolve().parent
@@ -60,10 +61,10 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except (ValueError, OSError, OmegaConfBaseException, MemoryError, RuntimeError) as error:
-        text = str(error)
+        text = str(lacks_room(error) or error)
         if isinstance(error, MemoryError) or "can't allocate memory" in text:
             text = "The memory ran out. Use smaller sizes or batches, or allow the job more memory."
-        elif isinstance(error, RuntimeError):
+        elif isinstance(error, RuntimeError) and not lacks_room(error):
             raise
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise

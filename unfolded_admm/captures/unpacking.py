@@ -1,6 +1,5 @@
 """The regular files in a tar or zip archive, with no more than a piece of them in memory."""
 
-import errno
 import lzma
 import os
 import shutil
@@ -17,6 +16,7 @@ from typing import IO, Any
 
 from unfolded_admm.captures.recording import Span
 from unfolded_admm.storage.arrays.variable import FileError, check_size, check_variable_count
+from unfolded_admm.storage.atomic import lacks_room
 
 _DAMAGE = tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, BadGzipFile, EOFError
 
@@ -39,7 +39,7 @@ def members(path: Path) -> dict[PurePosixPath, Span]:
     except NotImplementedError:
         raise FileError("Python lacks its compression. Unpack it, and give its files.") from None
     except OSError as error:
-        if error.errno != errno.ENOSPC:
+        if not lacks_room(error):
             raise
         raise FileError("The temporary folder is full. Set TMPDIR to another one.") from None
 

@@ -1,5 +1,6 @@
 """MAT-files of version 7.3: HDF5 behind a 512-byte header, with every array's axes reversed."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,11 +31,38 @@ def variables(path: Path) -> Iterator[list[Variable]]:
 
 
 def write(path: Path, arrays: dict[str, Any]) -> None:
-    with h5py.File(path, "w", userblock_size=512) as file:
+    with _LateFailing(path, "w+") as raw, h5py.File(raw, "w", userblock_size=512) as file:
         for name, value in arrays.items():
             _write_variable(file, name, value)
     with path.open("rb+") as file:
         file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\2IM")
+
+
+class _LateFailing(io.FileIO):
+    """Keeps a failed write to itself until it is left, since HDF5 can crash after one."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self._failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)  # which would hold HDF5's buffer
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+        if self._failure is not None:
+            raise self._failure
 
 
 def _members(group: h5py.Group) -> list[Variable]:
