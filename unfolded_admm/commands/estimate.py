@@ -22,6 +22,7 @@ from unfolded_admm.commands.receive import receive
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners, user_path, warn
 from unfolded_admm.estimators.benchmark import Benchmark
 from unfolded_admm.phy.observation import Estimate, Observation
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.quantisers import MAX_BITS
 from unfolded_admm.storage.arrays.variable import check_size
 from unfolded_admm.storage.arrays.writing import check_output, write_arrays
@@ -34,6 +35,7 @@ class _Outcome(NamedTuple):
     picture: Callable[[], dict[str, Any]]  # the arguments of `picture.draw`
 
 
+@own_precision()
 def main(argv: list[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
     path, plot = arguments.capture, arguments.plot

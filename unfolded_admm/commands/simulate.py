@@ -12,6 +12,7 @@ from unfolded_admm.captures.reading import check_sizes
 from unfolded_admm.commands.shell import add_output_flags, terminal_manners
 from unfolded_admm.configuration import compose, simulator_from
 from unfolded_admm.phy.checks import check_count
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.storage.arrays.variable import check_size
@@ -21,6 +22,7 @@ _KEYS = ("scenario", "channel", "importance", "drops", "seed")
 _DROPS = 16
 
 
+@own_precision()
 def main(argv: list[str] | None = None) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     with terminal_manners():

@@ -14,6 +14,7 @@ from unfolded_admm.estimators.blocks.spreading import NO_SPREADING, Spreading
 from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations
 from unfolded_admm.phy.checks import check_count
 from unfolded_admm.phy.constellations import constellation_named
+from unfolded_admm.phy.precision import own_precision
 
 _DAMPING = 0.5
 _LEAST_VARIANCE = 1e-4
@@ -75,6 +76,7 @@ def lmmse(statistics: Statistics) -> Tensor:
     return expectation_propagation(statistics, iterations=1)
 
 
+@own_precision()
 def expectation_propagation(statistics: Statistics, iterations: int = 4) -> Tensor:
     """log P(0) / P(1) of the bits of `Drops.labels`, most significant first: [..., D, K, bits].
 

@@ -14,10 +14,11 @@ from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.amplifiers import Distortion
 from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.estimators.runtime import ops
-from unfolded_admm.phy.checks import check_count, check_flag, without_autocast
+from unfolded_admm.phy.checks import check_count, check_flag
 from unfolded_admm.phy.constellations import constellations_of
 from unfolded_admm.phy.frame import Frame, checked_prior
 from unfolded_admm.phy.observation import Values
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.report import Report
 
 _MOST_ROUNDS = 8  # in which the channels and the interference are estimated anew
@@ -25,7 +26,7 @@ _PASSES_A_ROUND = 3  # of expectation propagation
 _FAINT = 0.25  # interference below this share of the noise needs no further round
 
 
-@without_autocast()
+@own_precision()
 def detect(
     reports: Iterable[Report | None],
     prior: Values | None = None,

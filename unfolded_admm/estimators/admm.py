@@ -19,6 +19,7 @@ from unfolded_admm.estimators.learning.values import Start, by_layer
 from unfolded_admm.estimators.runtime.ops import REFERENCE, Operations
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.phy.checks import check_number
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.quantisers import bussgang
 
 # (ρ, share of the noise power, share of the ADC input power) at 1 to 8 ADC bits. The last two
@@ -191,6 +192,7 @@ class PlainUnfolding(ADMM, name="unfolded_plain"):
         "dual_step_3": 0.3,
     }
 
+    @own_precision(weights=True)
     def __init__(self, layers: int = 20) -> None:
         super().__init__(layers)
         self.logarithms = by_layer(self.VALUES, layers)  # at 3 ADC bits

@@ -18,6 +18,7 @@ from unfolded_admm.estimators.parts.radio import Radio
 from unfolded_admm.estimators.runtime import ops
 from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.slot import Slot
 
 NAMES = (
@@ -97,6 +98,7 @@ class Estimator(PartsByName):
             f"  {total} weights, of which {trainable} are trainable"
         )
 
+    @own_precision(weights=True)
     def use_parts(self, **chosen: Choice) -> None:
         """Take another `likelihood`, `prior` or `link`, which is then trained and saved too.
 
@@ -176,6 +178,7 @@ class Estimator(PartsByName):
                 elif isinstance(choice, Part):
                     self.architecture[role] = choice.spec()
 
+    @own_precision(weights=True)
     def use_channel(self, name: str | None) -> None:
         """Take the `ChannelEstimator` of this name on slots, untrained unless it is in use already.
 

@@ -21,6 +21,7 @@ from unfolded_admm.estimators.link.estimate import LinkValues
 from unfolded_admm.estimators.parts.amplifiers import Amplifiers
 from unfolded_admm.estimators.parts.part import Choice
 from unfolded_admm.phy.checks import check_count
+from unfolded_admm.phy.precision import own_precision
 
 # What `UnfoldedADMM(without=[...])` can leave out.
 PARTS = ("conditioning", "per_user", "noisy_cell", "momentum", "output")
@@ -80,6 +81,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         self.architecture.pop("tuning", None)
         return self
 
+    @own_precision(weights=True)
     def __init__(
         self,
         layers: int = 20,
@@ -116,6 +118,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         super().use_parts(**chosen)
         self._learn_what_the_link_reads()
 
+    @own_precision(weights=True)
     def _learn_what_the_link_reads(self) -> None:
         if hasattr(self, "for_links"):
             self.for_links.learn({*self.for_links.rate_scales, *self._link_values_to_learn()})

@@ -22,6 +22,7 @@ from unfolded_admm.evaluation.study import Block, Measurements, Setting, Study
 from unfolded_admm.evaluation.table import write_results
 from unfolded_admm.evaluation.workers import measured, only_our_code
 from unfolded_admm.phy.checks import check_count, check_flag
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.simulation.scenario import Scenario
 from unfolded_admm.simulation.streams import Stream
 
@@ -33,6 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     configuration.run(evaluate, "evaluate", argv)
 
 
+@own_precision()
 def evaluate(config: DictConfig) -> None:
     """Measure this shard's missing blocks. The shard that completes the set writes the report."""
     _check(config)

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from unfolded_admm.estimators import ModelMismatchWarning, RadioWarning
-from unfolded_admm.estimators.runtime.chunks import torch_threads
+from unfolded_admm.estimators.runtime.threads import torch_threads
 from unfolded_admm.evaluation.study import Block, Measurements, Study
 
 _inherited: list[Study] = []  # in a worker

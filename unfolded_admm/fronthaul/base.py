@@ -12,10 +12,10 @@ from unfolded_admm.fronthaul.bits import Reader, pack
 from unfolded_admm.fronthaul.packet import CODEC_NAMES, HEADER_BYTES, Frame, PacketError, parse
 from unfolded_admm.fronthaul.payload import Coded, PayloadCoder
 from unfolded_admm.phy import checks
-from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import Frame as SlotFrame
 from unfolded_admm.phy.link import Link
 from unfolded_admm.phy.observation import Estimate
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.slot import Slot
 
 _CHUNK_VALUES = 1 << 15  # complex values coded at once, to bound memory and stay in cache
@@ -35,7 +35,7 @@ class Codec(PayloadCoder):
         if "name" in vars(cls) and not (cls.name in CODEC_NAMES and cls.name in CODECS):
             CODECS[cls.name] = cls
 
-    @without_autocast()
+    @own_precision()
     def __call__(self, estimate: Estimate, observation: Link | Slot) -> Any:
         """What `decode` would return, for any batch axes."""
         if isinstance(observation, Slot):
@@ -47,7 +47,7 @@ class Codec(PayloadCoder):
         decoded = [self._code(signal, symbols, link, rows).signal.to(signal) for rows in chunks]
         return torch.cat(decoded).reshape(*batch, *signal.shape[1:])
 
-    @without_autocast()
+    @own_precision()
     def encode(self, estimate: Estimate, observation: Link | Slot) -> bytes:
         """The packet of one access point, for a slot or for an observation's one OFDM symbol."""
         if isinstance(observation, Slot):
@@ -62,7 +62,7 @@ class Codec(PayloadCoder):
         frame = Frame(self.name, fingerprint.choose_grids(features), int(coded.side), payload)
         return frame.to_bytes(self._context(link, coded, fingerprint.cells(features, frame.grids)))
 
-    @without_autocast()
+    @own_precision()
     def decode(self, packet: bytes, link: Link | SlotFrame) -> Any:
         """A `Report` for a slot's frame, or the signal [D, N] for a link. Raises `PacketError`."""
         if not isinstance(packet, bytes | bytearray | memoryview):

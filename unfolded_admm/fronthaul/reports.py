@@ -10,13 +10,13 @@ from unfolded_admm.estimators.blocks.spreading import on_bins
 from unfolded_admm.estimators.inputs.slots import linear_evidence
 from unfolded_admm.estimators.link import interference
 from unfolded_admm.phy import checks, ofdm
-from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import Frame
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.report import Report
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 
 
-@without_autocast()
+@own_precision()
 def report(estimate: SlotEstimate, slot: Slot) -> Report:
     """The estimate's evidence and channel without any loss, for any batch axes.
 

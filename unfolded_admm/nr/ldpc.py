@@ -12,9 +12,9 @@ from torch import Tensor
 
 from unfolded_admm.nr.decoder import LARGEST_LLR, Decoder, limited
 from unfolded_admm.phy import checks
-from unfolded_admm.phy.checks import without_autocast
 from unfolded_admm.phy.frame import in_frequency_order
 from unfolded_admm.phy.observation import Values
+from unfolded_admm.phy.precision import own_precision
 
 
 class Extrinsic:
@@ -81,7 +81,7 @@ class LDPC:
                 "Choose another rate, or a slot with fewer or more data symbols."
             ) from None
 
-    @without_autocast()
+    @own_precision()
     def encode(self, message: Tensor) -> Tensor:
         """Bits [..., K, k] to the bits of each symbol, bool [..., S, M, K, B]."""
         return self._on_grid(self.encoder(message.float())) > 0

@@ -14,7 +14,7 @@ from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 from torch import Tensor
 
 from unfolded_admm.nr.decoder import LARGEST_LLR, BeliefPropagation, Memory, limited
-from unfolded_admm.phy.checks import without_autocast
+from unfolded_admm.phy.precision import own_precision
 
 _MOST_ELEMENTS = 156  # of a PRB that count towards the block's size
 # Where Sionna keeps the tables for transform precoding. The one for 256-QAM is that of CP-OFDM.
@@ -84,7 +84,7 @@ class TransportCode:
         self._decoder = BeliefPropagation(checks, hard_out=False, llr_max=LARGEST_LLR)
         self._decoder.lifting_size = code.z
 
-    @without_autocast()
+    @own_precision()
     def decode(
         self, llr: Tensor, iterations: int, memory: Memory | None = None
     ) -> tuple[Tensor, Tensor]:

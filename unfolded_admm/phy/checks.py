@@ -2,8 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from statistics import mode
 from typing import Any, cast
@@ -76,16 +75,6 @@ def nearest(key: str, known: Sequence[str]) -> str:
 def has_values(tensor: Tensor) -> bool:
     """False while a graph is traced, as by `torch.export`. Checks of values are then left out."""
     return not (torch.compiler.is_compiling() or tensor.is_meta)
-
-
-@contextmanager
-def without_autocast() -> Iterator[None]:
-    """Variances and checksums do not survive half precision. This is a decorator too."""
-    with ExitStack() as stack:
-        for device in "cpu", "cuda":
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
 
 
 def anywhere(condition: Tensor) -> bool:

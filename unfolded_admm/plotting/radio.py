@@ -5,12 +5,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.plotting import style
 from unfolded_admm.radios.findings import PEAK_DB, LearnedRadio
 
 _MOST_NAMED = 16  # antennas in the legend
 
 
+@own_precision()
 def figure_of(found: LearnedRadio) -> Figure:
     figure, (gain, image, thresholds) = style.new_figure(3, height=2.6, share_y=False)
     input_db, errors = torch.linspace(-10, 9, 39), found.threshold_errors

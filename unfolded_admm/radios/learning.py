@@ -13,6 +13,7 @@ from torch import nn
 from unfolded_admm import losses
 from unfolded_admm.estimators.layer import MessagePassing
 from unfolded_admm.phy import ofdm
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.quantisers import MAX_BITS
 from unfolded_admm.phy.slot import Slot, SlotEstimate
 from unfolded_admm.radios.findings import LearnedRadio, Scores
@@ -27,6 +28,7 @@ _LEAST_GAIN = 0.002  # bits of a sample's cross-entropy
 
 
 @torch.inference_mode(False)
+@own_precision()
 def learn_radio(
     slots: Slot | Iterable[Slot],
     model: str | nn.Module = "unfolded",

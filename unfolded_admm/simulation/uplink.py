@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from unfolded_admm.phy import ofdm
-from unfolded_admm.phy.checks import check_count, check_number, without_autocast
+from unfolded_admm.phy.checks import check_count, check_number
 from unfolded_admm.phy.constellations import constellation_named
 from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.quantisers import gaussian_quantiser
 from unfolded_admm.simulation.channels import ChannelModel, Paths, SalehValenzuela, draw_paths
 from unfolded_admm.simulation.geometry import Geometry, draw_geometry, draw_other_users
@@ -67,7 +68,7 @@ class Simulator:
         if self.importance > 1:
             raise ValueError(f"importance is {self.importance}. Use an exponent from 0 to 1.")
 
-    @without_autocast()
+    @own_precision()
     def draw_slots(self, drops: int, stream: Stream, bits: Tensor | None = None) -> SlotDrops:
         """For a `SlotScenario`. `bits` [B, S, M, K, bits a symbol] replace the random ones."""
         if not isinstance(self.scenario, SlotScenario):
@@ -95,7 +96,7 @@ class Simulator:
         paths = draw_paths(self.channel, self.scenario, geometry, stream)
         return paths._replace(taps=self._checked(paths.taps, len(geometry.weight)))
 
-    @without_autocast()
+    @own_precision()
     def draw(self, drops: int, stream: Stream) -> Drops:
         """OFDM symbols whose receiver is told the channel."""
         scenario, geometry = self.scenario, self._geometry(drops, stream)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unfolded_admm.estimators.base import ESTIMATORS, NAMES, Estimator
 from unfolded_admm.estimators.diagnostics import coverage
 from unfolded_admm.estimators.parts.part import OURS, class_named
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.storage.archives import foreign, read_archive, write_archive
 from unfolded_admm.version import __version__, check_format_version
 
@@ -119,6 +120,7 @@ def _check_rebuilds(record: dict[str, Any], kind: type[Estimator]) -> None:
         ) from None
 
 
+@own_precision(weights=True)
 def _from_record(record: dict[str, Any]) -> nn.Module:
     architecture, weights = record["architecture"], record["weights"]
     _check_sizes(architecture)

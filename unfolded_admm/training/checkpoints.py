@@ -74,11 +74,11 @@ class RunFiles(Callback):
     def _save(self, trainer: Trainer, module: Any) -> None:
         # Whenever a kill comes, the model is never older than the checkpoint, nor there without it.
         if self.checkpoint.exists():
-            self._write_best(trainer, module.best)
+            self.write_best(trainer, module.best)
         trainer.save_checkpoint(self.checkpoint, weights_only=False)
-        self._write_best(trainer, module.best)
+        self.write_best(trainer, module.best)
 
-    def _write_best(self, trainer: Trainer, best: dict[str, Any] | None) -> None:
+    def write_best(self, trainer: Trainer, best: dict[str, Any] | None) -> None:
         if trainer.is_global_zero and best is not None and best["step"] != self._written_step:
             write_archive(best["model"], self.model)
             self._written_step = best["step"]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
@@ -20,9 +20,11 @@ from torch import Tensor, nn
 from unfolded_admm.captures.collection import Collection
 from unfolded_admm.command_line import path_override
 from unfolded_admm.estimators import ModelMismatchWarning, OutsideTrainingWarning, RadioWarning
+from unfolded_admm.estimators.runtime.threads import denormals_flushed
 from unfolded_admm.phy.checks import check_keys
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.plotting.style import save_figure
-from unfolded_admm.storage.atomic import atomic_path
+from unfolded_admm.storage.atomic import atomic_path, lacks_room
 from unfolded_admm.training import radio, report
 from unfolded_admm.training.checkpoints import RunFiles
 from unfolded_admm.training.data import StepData, UplinkData
@@ -48,6 +50,25 @@ _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports"
 say = rank_zero_only(lambda text: print(text, flush=True))
 
 
+@contextmanager
+def _quiet_event_writer() -> Iterator[None]:
+    """On a full disk, TensorBoard's thread prints a traceback, and hands the error on too."""
+    usual = threading.excepthook
+
+    def hook(failure: Any) -> None:
+        logs = type(failure.thread).__module__.startswith("tensorboard.")
+        if not (logs and lacks_room(failure.exc_value)):
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
+
+
+@_quiet_event_writer()
+@own_precision()
 def train(
     config: DictConfig,
     directory: Path,
@@ -70,7 +91,8 @@ def train(
         collection = Collection(**values["data"], truths=loss.truths)
         recipe["data"] = values["data"] | {"path": collection.digest(), "frame": None}
     files = RunFiles(directory)
-    with _quiet_lightning(), _no_denormals():
+    # The gradients of decided symbols underflow, which makes a CPU several times slower.
+    with _quiet_lightning(), denormals_flushed():
         earlier, recipe = files.earlier_run(recipe)
         values |= {key: recipe[key] for key in FORMER_DEFAULTS}
         settings = Settings(**{key.name: values[key.name] for key in dataclasses.fields(Settings)})
@@ -123,6 +145,8 @@ def train(
                 "To train anew, choose another output_dir."
             )
             module.on_load_checkpoint(earlier)
+            if not files.model.exists():  # the disk filled up behind the checkpoint
+                files.write_best(trainer, module.best)
             trainer.logger = None
     if done < settings.steps and trainer.global_step < settings.steps:
         limits = [
@@ -216,16 +240,6 @@ def _conclude(module: EstimatorTraining, directory: Path, logger: Any) -> None:
 def _write_config(values: dict[str, Any], path: Path) -> None:
     with atomic_path(path) as temporary:
         OmegaConf.save(values, temporary)
-
-
-@contextmanager
-def _no_denormals() -> Iterator[None]:
-    """The gradients of decided symbols underflow, which makes a CPU several times slower."""
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)
 
 
 @contextmanager

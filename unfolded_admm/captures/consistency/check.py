@@ -10,11 +10,13 @@ from unfolded_admm.captures.consistency.replicas import Replica, Statistics
 from unfolded_admm.captures.consistency.scales import scale_causes
 from unfolded_admm.captures.consistency.symbols import symbol_cause
 from unfolded_admm.phy.observation import Observation
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.slot import Slot
 
 REPLICAS = 24
 
 
+@own_precision()
 def check_consistency(observation: Observation | Slot) -> list[str]:
     """Warnings, each with its likely cause, if the samples contradict the rest; else nothing.
 

@@ -11,6 +11,7 @@ from unfolded_admm.estimators.blocks.amplifiers import DOUBT, Distortion, Layout
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.parts.prior import Posterior
 from unfolded_admm.estimators.state import State
+from unfolded_admm.phy.precision import own_precision
 
 SEARCHES = (2, 6)  # the layers that look for distortion; the others only follow what was found
 STEP_ODDS = 4.0  # of `ep`, and before training
@@ -28,6 +29,7 @@ class Amplifiers(nn.Module):
     log_step_odds: Any  # parameters, or else numbers
     log_doubt: Any
 
+    @own_precision(weights=True)
     def __init__(self, layers: int, learned: bool) -> None:
         super().__init__()
         fits = max(layers - SEARCHES[0], 0)

@@ -13,6 +13,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.parts.likelihood import Likelihood
 from unfolded_admm.phy import checks
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.quantisers import bussgang, midpoints
 
 KNEE = 4.0  # of the compression, over the nominal input power
@@ -37,6 +38,7 @@ class Radio(Likelihood, name="radio"):
         threshold_errors: [N, 2, Q - 1], on I and on Q, in the smallest step between two levels.
     """
 
+    @own_precision(weights=True)
     def __init__(self, antennas: int, adc_levels: Any) -> None:
         super().__init__()
         checks.check_count("antennas", antennas)

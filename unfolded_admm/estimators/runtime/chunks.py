@@ -1,9 +1,8 @@
 """Run an algorithm on either kind of input, chunk by chunk and on several threads."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,8 +15,13 @@ from unfolded_admm.estimators.inputs.problem import Observations, Problem, Resul
 from unfolded_admm.estimators.inputs.slots import Slots
 from unfolded_admm.estimators.parts.likelihood import Likelihood
 from unfolded_admm.estimators.runtime.ops import REFERENCE
-from unfolded_admm.phy.checks import without_autocast
+from unfolded_admm.estimators.runtime.threads import (
+    denormals_flushed,
+    flushes_denormals,
+    torch_threads,
+)
 from unfolded_admm.phy.observation import Estimate, Evidence, Observation
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.slot import Prediction, Slot
 
 Item = TypeVar("Item")
@@ -40,7 +44,7 @@ class Chunks:
         problems: for each chunk, a function that makes its `Problem`.
     """
 
-    @without_autocast()
+    @own_precision()
     def __init__(
         self,
         model: Estimator,
@@ -63,7 +67,7 @@ class Chunks:
         with torch_threads(torch.get_num_threads() if self._ops is REFERENCE else 1):
             self.problems = self.batch.chunks(trusts_channel)
 
-    @without_autocast()
+    @own_precision()
     def each(
         self, job: Callable[[Item], Piece], items: Sequence[Item], threads: bool = True
     ) -> list[Piece]:
@@ -71,10 +75,15 @@ class Chunks:
         if self._ops is REFERENCE:
             return [job(item) for item in items]
         count, ours = torch.get_num_threads(), threads and self._ours
-        run = (torch.inference_mode() if ours else torch.no_grad())(lambda item: job(item))
-        with torch_threads(1):
-            together = ours and min(count, len(items)) > 1
-            return list((_pool(count).map if together else map)(run, items))
+        flushes = flushes_denormals()
+
+        def run(item: Item) -> Piece:
+            without_gradient = torch.inference_mode() if ours else torch.no_grad()
+            with torch_threads(1), denormals_flushed(flushes), own_precision(), without_gradient:
+                return job(item)
+
+        together = ours and min(count, len(items)) > 1
+        return list((_pool(count).map if together else map)(run, items))
 
     def read_out(self, p: Problem, result: Result) -> Fields:
         """`p` holds the link as the pilots gave it, which the diagnosis needs."""
@@ -84,6 +93,7 @@ class Chunks:
                 fields |= diagnose(p, result, self._given.frame)._asdict()
         return fields
 
+    @own_precision()
     def estimate(self, pieces: list[Fields]) -> tuple[Estimate, Diagnosis | None]:
         if not pieces:
             raise ValueError("The batch is empty. Pass at least one symbol.")
@@ -111,22 +121,10 @@ class Chunks:
         return whole.to(dtype, copy=whole.is_inference()).contiguous()
 
 
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    if count != before:
-        torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        if count != before:
-            torch.set_num_threads(before)
-
-
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     """It is kept, because a new thread has to fault all its memory in."""
-    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    return ThreadPoolExecutor(threads)
 
 
 if hasattr(os, "register_at_fork"):
