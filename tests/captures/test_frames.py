@@ -57,7 +57,7 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, encoding, old, new):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format_version: 1", "format_version: 3\nnew_key: 1", "Upgrade the package"),
+        ("format_version: 1", "format_version: 4\nnew_key: 1", "Upgrade the package"),
         ("users: 2", "user: 2", "the key 'user'. Choose from"),
         ("users: 2", "", "lacks users"),
         ("users: 2", "users: 2\nusers: 3", "users stands twice"),

@@ -31,14 +31,14 @@ def config(spacing=30, slot=0, first=0, count=PRBS, mcs=12):
     return c
 
 
-def sent(spacing=30, slot=0, first=0, count=PRBS, mcs=12, precoded=False):
+def sent(spacing=30, slot=0, first=0, count=PRBS, mcs=12, precoded=False, boost=2**0.5, rnti=RNTI):
     """One slot's samples and its transport block. Nothing in it comes from Sionna."""
     rng, (order, rate) = np.random.default_rng(slot), ORDER_AND_RATE[mcs, precoded]
     name = f"{2**order}QAM"
     size = py3gpp.nrTBS(name, 1, count, 144, rate / 1024)
     block = rng.integers(2, size=int(size))
     word = encoded(block, rate / 1024, 144 * count * order, name)
-    data = py3gpp.nrSymbolModulate((word + py3gpp.nrPRBS(2**15 * RNTI + CELL, len(word))) % 2, name)
+    data = py3gpp.nrSymbolModulate((word + py3gpp.nrPRBS(2**15 * rnti + CELL, len(word))) % 2, name)
     data = np.ravel(py3gpp.nrTransformPrecode(data[:, None], count) if precoded else data)
     own = np.zeros((12 * count, 14), complex)
     own[:, np.setdiff1d(range(14), DMRS)] = data.reshape(12, -1).T
@@ -46,7 +46,7 @@ def sent(spacing=30, slot=0, first=0, count=PRBS, mcs=12, precoded=False):
         c_init = (2**17 * (14 * slot + symbol + 1) * (2 * CELL + 1) + 2 * CELL) % 2**31
         r = py3gpp.nrSymbolModulate(py3gpp.nrPRBS(c_init, 12 * (first + count)), "QPSK")
         r = low_papr.base_sequence(6 * count, CELL % 30) if precoded else r[6 * first :]
-        own[::2, symbol] = 2**0.5 * r
+        own[::2, symbol] = boost * r
     grid = np.pad(own, ((12 * first, 12 * (PRBS - first - count)), (0, 0)))
     carrier = py3gpp.nrCarrierConfig(NSizeGrid=PRBS, SubcarrierSpacing=spacing)
     x, _ = py3gpp.nrOFDMModulate(
@@ -144,6 +144,8 @@ def test_a_stream_of_slots_without_gaps_gives_their_transport_blocks(tmp_path, m
         ("mcs: 12", "mcs: 12\n  slot_numbers: 20", "from 0 to 19"),
         ("mcs: 12", "mcs: 12\n  transform_precoding: maybe", "true or false"),
         ("mcs: 12", "", "lacks mcs"),
+        ("mcs: 12", "mcs: 12\n  dmrs_boost: 3 dB", "true or false"),
+        ("dmrs_additional_position: 1", "mapping_type: B\n  symbols: 5", "has no data"),
     ],
 )
 def test_a_mistake_in_the_description_is_named(tmp_path, old, new, message):
@@ -175,3 +177,48 @@ def test_a_silent_user_on_the_other_comb_does_not_move_the_offset(tmp_path, monk
     Path("frame.yaml").write_text(FRAME + "  dmrs_ports: [0, 2]\n  slot_numbers: 0\nusers: 2\n")
     estimate.main(["in.npz", "--frame", "frame.yaml", "--adc-bits", "3", "-o", "out.npz"])
     assert np.load("out.npz")["crc_passed"].tolist() == [[True, False]]
+
+
+def test_a_frame_declares_a_dmrs_without_its_boost(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("in.npz", samples=heard(sent(first=2, count=9, boost=1)[0]))
+    Path("frame.yaml").write_text(FRAME.replace("version: 2", "version: 3") + "  dmrs_boost: no\n")
+    pilots = read_description(Path("frame.yaml"))["pilots"]
+    np.testing.assert_allclose(abs(pilots[pilots != 0]), 1, 1e-5)
+    estimate.main(["in.npz", "--frame", "frame.yaml", "--adc-bits", "4", "-o", "out.npz"])
+    assert np.load("out.npz")["crc_passed"].all()
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("noise", "named"), [(0, True), (1.5, False)])
+def test_only_a_clean_block_that_fails_names_what_is_not_handled(noise, named, recwarn):
+    x = sent(rnti=RNTI + 1)[0]
+    x = x + noise * np.random.default_rng(1).normal(size=(len(x), 2)) @ [1, 1j]
+    y, levels = simulate_adc(heard(x).T[None, :, None].astype(np.complex64), 4)
+    receiver = PUSCHReceiver([config()], dft_size=SIZE, carrier_hz=CARRIER_HZ)
+    assert not receiver(y.transpose(0, 2, 1, 3), adc_levels=levels)[1].any()
+    said = " ".join(str(warning.message) for warning in recwarn)
+    assert ("control information" in said and "retransmission" in said) == named
+
+
+@pytest.mark.parametrize(("prbs", "few"), [("4", True), ("2..10", False)])
+def test_a_search_without_result_says_if_the_pilots_are_too_few(prbs, few, tmp_path, capsys):
+    noise = np.random.default_rng(0).normal(size=(5000, 2)) @ [1, 1j]
+    np.savez(stream := tmp_path / "in.npz", samples=noise)
+    (frame := tmp_path / "f.yaml").write_text(FRAME.replace("2..10", prbs) + "  slot_numbers: 0\n")
+    with pytest.raises(SystemExit):
+        estimate.main([str(stream), f"--frame={frame}", f"-o={tmp_path}/out.npz"])
+    said = capsys.readouterr().err
+    assert "No burst was found" in said
+    assert ("pilots are too few" in said) == few
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_pusch_is_decoded_under_another_default_dtype(dtype):
+    x, block = sent()
+    torch.set_default_dtype(dtype)
+    try:
+        blocks, _ = received(PUSCHReceiver([config()], dft_size=SIZE, carrier_hz=CARRIER_HZ), x)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(blocks[0, 0], block)

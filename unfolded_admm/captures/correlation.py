@@ -13,6 +13,7 @@ from unfolded_admm.phy import ofdm
 
 _FALSE_ALARM = 1e-9  # the chance that one start in noise passes for a burst
 _CONFUSION = 1e-6  # the chance that other symbols on the pilots' bins do
+_USUAL_TRIES = 100  # offsets times sets of pilots
 _FEW_PILOTS = 6  # in a symbol; so few cannot be told from others
 
 
@@ -91,6 +92,14 @@ class Correlator:
                         output = torch.fft.ifft(turned * matched)[:, :count]
                         own.addcmul_(ofdm.power(output), weight)
         return total / (self._terms * y.shape[1])
+
+
+def too_few_pilots(pilots: Tensor, antennas: int) -> bool:
+    """Whether a burst whose pilots [V, S, M, K] are as strong as the noise would be missed."""
+    counts = densest(pilots.reshape(-1, *pilots.shape[-3:]))[1].count_nonzero(-2).amax(0)
+    counts = counts[counts > 0].double()
+    score = (float(counts.mean()) - 1) * math.log(2)  # half of their bins' power matches
+    return score < _threshold(_FALSE_ALARM / _USUAL_TRIES, len(counts) * antennas)
 
 
 def _independent_antennas(heard: Tensor) -> float:

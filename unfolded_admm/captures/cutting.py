@@ -8,7 +8,7 @@ import numpy as np
 
 from unfolded_admm.captures import levels
 from unfolded_admm.captures.bursts import WIDEST, find_bursts
-from unfolded_admm.captures.correlation import Match
+from unfolded_admm.captures.correlation import Match, too_few_pilots
 from unfolded_admm.captures.frames import read_description
 from unfolded_admm.captures.options import CaptureOptions
 from unfolded_admm.captures.reading import check_sizes
@@ -16,10 +16,15 @@ from unfolded_admm.captures.recording import Recording
 from unfolded_admm.captures.slots import OF_FRAME, OF_RECEIVER, ignored, slot_of, tidied
 from unfolded_admm.captures.streams import open_recording
 from unfolded_admm.phy.frame import Frame
+from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.phy.slot import Slot
 from unfolded_admm.storage.arrays.reading import read_arrays
 
 _FOUND_BY_THE_SLOT = 0.15  # a smaller frequency offset, in subcarriers, is left to the estimator
+_TOO_FEW = (
+    "These pilots are too few for the search to tell a weak or narrow burst from chance. Use more "
+    "pilots or antennas, or cut the slots out yourself and save them as slots. "
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Bursts:
     slot_numbers: Any = None  # a list with that of each set of pilots
 
     @classmethod
+    @own_precision()
     def find(
         cls,
         path: Path,
@@ -72,10 +78,12 @@ class Bursts:
             recording.verify()
         known = 0.0 if blank.frequency_offset is None else blank.frequency_offset[0].item()
         if not (found := found or find_bursts(recording, blank.frame, adc, known)):
+            few = too_few_pilots(blank.frame.pilots, recording.antennas)
             raise ValueError(
                 f"No burst was found in the {recording.length:,} samples of {path}: nothing in it "
-                f"matches the pilots of {description} for a whole frame. Check the frame with its "
-                "identities and slot numbers, the sample rate, and that I and Q are not swapped. "
+                f"matches the pilots of {description} for a whole frame. {_TOO_FEW * few}"
+                "Check the frame with its identities and slot numbers, the sample rate, and that "
+                "I and Q are not swapped. "
                 f"A frequency offset beyond {WIDEST} subcarriers needs the key frequency_offset."
             )
         return cls(recording, arguments, blank.frame, found, options.adc_bits, schedule, numbers)

@@ -15,7 +15,7 @@ from unfolded_admm.phy import ofdm
 from unfolded_admm.storage.arrays.variable import FileError, check_size
 from unfolded_admm.version import check_format_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OF_RECEIVER = ("delays", "adc_levels", "adc_thresholds", "noise_power")
 _OF_ANY_FRAME = f"format_version frequency_offset carrier_hz {' '.join(_OF_RECEIVER)}"
 

@@ -14,7 +14,8 @@ from unfolded_admm.storage.arrays.variable import check_size
 _OF_CARRIER = "first_carrier_prb extended_prefix slot_numbers"
 _OF_USER = (
     "prbs symbols mapping_type mcs_table layers data_id transform_precoding hopping dmrs_ports "
-    "dmrs_type dmrs_length dmrs_position dmrs_additional_position dmrs_cdm_groups dmrs_id dmrs_scid"
+    "dmrs_type dmrs_length dmrs_position dmrs_additional_position dmrs_cdm_groups dmrs_id "
+    "dmrs_scid dmrs_boost"
 )
 # Where Sionna's config has each whole number, and its range.
 _NUMBERS = {
@@ -65,7 +66,9 @@ def described(top: dict[str, Any], optional: str) -> dict[str, Any]:
 
     carrier_hz = typed.number("carrier_hz", top["carrier_hz"]) if "carrier_hz" in top else None
     waveform = Waveform.of_standard(carrier, round(size), carrier_hz)
-    senders = [User(_config(nr, carrier, own), waveform, _hopping(own), None) for own in each]
+    senders = [
+        User(_config(nr, carrier, own), waveform, _hopping(own), None, _boosts(own)) for own in each
+    ]
     schedule = Schedule(waveform, senders)
     arguments = {
         k: v.numpy() if hasattr(v, "numpy") else v for k, v in schedule.arguments().items()
@@ -118,6 +121,10 @@ def _hopping(own: dict[str, str]) -> str | None:
     if not precoded and own.get("hopping", "neither").lower() != "neither":
         raise ValueError("hopping belongs to transform_precoding. Turn that on, or leave it out.")
     return own.get("hopping", "neither").strip().lower() if precoded else None
+
+
+def _boosts(own: dict[str, str]) -> bool:
+    return typed.flag("dmrs_boost", own.get("dmrs_boost") or "true")
 
 
 def _span(own: dict[str, str], key: str, count: int) -> list[int]:

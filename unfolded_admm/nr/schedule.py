@@ -1,12 +1,13 @@
 """All PUSCH users of a slot: what a `Slot` is told of them, and their transport blocks."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators import ModelMismatchWarning
 from unfolded_admm.estimators.inputs.slots import chunk_rows
 from unfolded_admm.estimators.unrolled import Unrolled
 from unfolded_admm.nr.decoder import Memory
@@ -63,14 +64,25 @@ class Schedule:
         The decoder keeps its messages between calls, so in the loop the slots must be one chunk.
         """
         memories = [Memory() for _ in self.users]
-        loop = {"decoder": partial(self.extrinsic, memories=memories), "every": every}
+        unaided: list[Tensor] = []  # a decoder of the wrong word spoils the later LLRs
+
+        def decoder(llr: Tensor) -> Tensor:
+            unaided[:] = unaided or [llr.detach().clone()]
+            return self.extrinsic(llr, memories)
+
+        loop = {"decoder": decoder, "every": every}
         estimate = estimator(slot, **loop if _loops(estimator, every) else {})
-        return estimate, [
+        decoded = [
             user.decode(own, self._rows, self._final_iterations, memory)
             for user, own, memory in zip(
                 self.users, self._split(estimate.llr), memories, strict=True
             )
         ]
+        for number, (user, (_, passed)) in enumerate(zip(self.users, decoded, strict=True)):
+            failed = (self._split(llr)[number][~passed] for llr in (estimate.llr, *unaided))
+            if not passed.all() and any(user.looks_clean(llr, self._rows).any() for llr in failed):
+                _warn_of_a_clean_failure(number)
+        return estimate, decoded
 
     def decode(
         self, estimator: Callable[..., Any], slot: Slot, every: int | None
@@ -97,6 +109,17 @@ class Schedule:
     def _split(self, llr: Tensor) -> Sequence[Tensor]:
         """Without a gradient, which would make the decoder forget its messages."""
         return llr.detach().split([user.grant.layers for user in self.users], -2)
+
+
+def _warn_of_a_clean_failure(number: int) -> None:
+    warnings.warn(
+        f"Transport block {number} failed its CRC although its symbols look clean. Check the RNTI, "
+        "the MCS and the data's scrambling identity. If they are right, the slot may hold what "
+        "the package does not handle: control information (UCI) on the PUSCH, or a retransmission "
+        "with a redundancy version other than 0. Its LLRs can still go to a decoder of your own.",
+        ModelMismatchWarning,
+        stacklevel=3,
+    )
 
 
 def _loops(estimator: object, every: int | None) -> TypeGuard[Unrolled]:

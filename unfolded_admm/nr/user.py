@@ -1,5 +1,6 @@
 """One user of a PUSCH: its DMRS, the places of its data, and its transport block."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,23 @@ from unfolded_admm.nr.transport import Grant, code_for
 from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.frame import in_frequency_order
 
+_CLEAN = 0.1  # the most doubt about a code bit, in bits
+
 
 class User:
     """Each of its layers is a user of the slot. LLRs are [B, S, M, layers, bits].
 
     `hopping` is None for CP-OFDM. With transform precoding it is one of `low_papr.HOPPING`.
+    Without `dmrs_boost`, a DMRS element has the power of a data element.
     """
 
     def __init__(
-        self, config: Any, waveform: Waveform, hopping: str | None, base_graph: str | None
+        self,
+        config: Any,
+        waveform: Waveform,
+        hopping: str | None,
+        base_graph: str | None,
+        dmrs_boost: bool = True,
     ) -> None:
         self.config, self._waveform, self._hopping = config.clone(), waveform, hopping
         self.dft_spread, dmrs = hopping is not None, config.dmrs
@@ -36,7 +45,14 @@ class User:
                 f"Transform precoding takes 2^a 3^b 5^c PRBs, not {config.num_resource_blocks}. "
                 "Check the allocation."
             )
+        if not config.num_res_per_prb:
+            raise ValueError(
+                "The DMRS fills the whole allocation, so the PUSCH has no data. Give it more "
+                "symbols, or fewer CDM groups without data."
+            )
         self._dmrs = torch.from_numpy(config.dmrs_grid).to(torch.complex64).permute(2, 1, 0)
+        if not dmrs_boost:
+            self._dmrs = self._dmrs / float(dmrs.beta)
         if self._dmrs.shape[-1] != config.num_layers:
             raise ValueError(f"Give one DMRS port for each of the {config.num_layers} layers.")
         free = torch.from_numpy(~config.dmrs_mask).T[..., None]
@@ -75,6 +91,12 @@ class User:
         grid = torch.zeros_like(llr).flatten(1, 2)
         grid[:, places, :, :order] = added.unflatten(1, (-1, layers, order))
         return grid.view(llr.shape)
+
+    def looks_clean(self, llr: Tensor, rows: slice) -> Tensor:
+        """[B]: whether the LLRs claim so much that a word of this code could hardly fail."""
+        wrong = (-self._word(llr, self._places(rows)).abs()).sigmoid()
+        entropy = (torch.special.entr(wrong) + torch.special.entr(1 - wrong)).mean(1) / math.log(2)
+        return entropy < min(_CLEAN, (1 - self.grant.rate) / 2)
 
     def _places(self, rows: slice) -> Tensor:
         return in_frequency_order(self.data[rows, :, 0])
