@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.inputs.problem import Problem, Result
@@ -31,7 +32,16 @@ def with_llrs(p: Problem, result: Result) -> Result:
         others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
         share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
         llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
+    if (doubt := result.link and result.link.doubt) is not None and doubt.any():
+        llr = _or_a_guess(llr, doubt.view(-1, 1, 1, 1, 1))
     return result._replace(llr=on_grid(p, llr))
+
+
+def _or_a_guess(llr: Tensor, doubt: Tensor) -> Tensor:
+    """The LLRs of P = (1 - doubt) P(bit) + doubt / 2."""
+    log_odds = (doubt.clamp_min(1e-30) / (2 - 2 * doubt)).log()
+    one, zero = (logsigmoid(sign * llr).logaddexp(log_odds) for sign in (1, -1))
+    return (one - zero).where(doubt > 0, llr)
 
 
 def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:

@@ -153,6 +153,7 @@ class LinkEstimate(NamedTuple):
     basis: Tensor | None = None
     error_by_symbol: Tensor | None = None
     interference: Tensor | None = None  # U, complex [B, 1, M, N, J]; its covariance is U Uᴴ
+    doubt: Tensor | None = None  # [B], the probability that the CFO is an alias of the true one
 
     @property
     def channel(self) -> ChannelEstimate:

@@ -111,16 +111,17 @@ class Search(NamedTuple):
 @torch.no_grad()
 def cfo_from_pilots(
     given: Given, link: LinkEstimate, y: Tensor, variance: Tensor, near: Tensor
-) -> tuple[LinkEstimate, Tensor]:
+) -> tuple[LinkEstimate, Tensor, tuple[Tensor, Tensor] | None]:
     """The ε at which one channel best explains the bins without data, and a better `variance`.
 
     Where that leaves most of the power unexplained, a loud neighbour may hide them. The search
-    is then repeated without the strongest directions, which become the first interference.
+    is then repeated without the strongest directions, which become the first interference. The
+    last result is the grid of ε with its log-posterior.
     """
     starts, first = given.clock.starts[given.sounded], near.amax(0).flatten().argmax()
     symbols = given.sounded[(starts - given.clock.starts[first]).abs() < _SEARCH_SPAN]
     if (search := Search.of(given, y, variance, near, symbols)) is None:
-        return link, variance
+        return link, variance, None
     score, excess, left = _log_likelihood(given, link, search, near)
     if (left > _UNEXPLAINED).any() and given.delays is not None and y.shape[-1] > 1:
         r = ofdm.to_frequency(given.clock.without_known(y))
@@ -137,7 +138,8 @@ def cfo_from_pilots(
             score, excess = again[0].where(better, score), again[1].where(better, excess)
             link = link._replace(interference=u * better[..., None, None, None])
     state = with_cfo(link.phases, search.grid, score)
-    return link._replace(phases=state), variance * excess[..., None, None]
+    posterior = search.grid, _with_prior(search.grid, score)
+    return link._replace(phases=state), variance * excess[..., None, None], posterior
 
 
 def _log_likelihood(
@@ -163,8 +165,12 @@ def _log_likelihood(
 
 
 def with_cfo(old: phases.Phases, grid: Tensor, log_likelihood: Tensor) -> phases.Phases:
-    cfo, variance = _peak(grid, log_likelihood - (grid / phases.CFO_DEVIATION) ** 2 / 2)
+    cfo, variance = _peak(grid, _with_prior(grid, log_likelihood))
     return old._replace(offset=cfo, offset_variance=variance)
+
+
+def _with_prior(grid: Tensor, log_likelihood: Tensor) -> Tensor:
+    return log_likelihood - (grid / phases.CFO_DEVIATION) ** 2 / 2
 
 
 def from_pilots(
@@ -198,20 +204,24 @@ def equalised(given: Given, c: linear.Channel, y: Message) -> tuple[Message, Mes
     return given.ops.linear_step(c._replace(for_link=False), received, unknown).to_symbols, unknown
 
 
+def harmonics(given: Given, link: LinkEstimate, y: Tensor, variance: Tensor) -> Tensor:
+    """`symbols.harmonic` of a linear receiver's output, summed over each symbol: [B, S, K]."""
+    c = link._replace(phases=link.phases._replace(variance=0 * link.phases.variance)).model(given)
+    found = given.spreading.to_symbols(*equalised(given, c, Message(y, variance)))
+    return (symbols.harmonic(found, given.constellation) * c.data).sum(2)
+
+
 def cfo_from_data(given: Given, link: LinkEstimate, y: Tensor, variance: Tensor) -> phases.Phases:
     """Pilots in one symbol fix the CFO too roughly for the far symbols, so ask those too."""
     old, times = link.phases, given.clock.shapes[:, 1]
-    c = link._replace(phases=old._replace(variance=0 * old.variance)).model(given)
-    found = given.spreading.to_symbols(*equalised(given, c, Message(y, variance)))
-    harmonics = (symbols.harmonic(found, given.constellation) * c.data).sum(2)
-
+    found = harmonics(given, link, y, variance)
     energy = given.pilot_power.sum((2, 3)) + 1e-9
     pivot = (energy * times).sum(-1, keepdim=True) / energy.sum(-1, keepdim=True)
     deviations = torch.linspace(-4, 4, 161).to(times)
     grid = deviations * old.offset_variance.sqrt()[:, None]
     orders = times.new_tensor([c.symmetry for c in given.constellation.each])
     phasors = phases.phasor(-grid[..., None, None] * (times - pivot)[:, None, :, None] * orders)
-    score = 2 * (phasors * harmonics[:, None]).real.sum((2, 3))
+    score = 2 * (phasors * found[:, None]).real.sum((2, 3))
     move, spread = _peak(grid, score - deviations**2 / 2)
     first = old.weights[..., :1] - (move[:, None] * pivot)[..., None]
     weights = torch.cat([first, old.weights[..., 1:]], -1)

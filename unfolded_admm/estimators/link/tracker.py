@@ -7,8 +7,8 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import cells, linear
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.link import aliases, frontend, interference, phases, sync
 from unfolded_admm.estimators.link import clock as sampling
-from unfolded_admm.estimators.link import frontend, interference, phases, sync
 from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received, checked
 from unfolded_admm.estimators.link.estimate import (
@@ -37,10 +37,26 @@ class LinkTracker(NamedTuple):
 
         `link` holds the channel and the noise power where they are given, else zeros and a guess.
         """
-        given, clock, variance = self.given, self.given.clock, link.noise_power + distortion
+        given, variance = self.given, link.noise_power + distortion
         dc = frontend.dc_from_samples(y, given)
-        y, other_data, near = y - dc, frontend.data_on_pilots(given), sync.nearness(given)
-        link, variance = sync.cfo_from_pilots(given, link, y, variance, near)
+        y, near = y - dc, sync.nearness(given)
+        start, variance, posterior = sync.cfo_from_pilots(given, link, y, variance, near)
+        link, left = self._from_pilots(start, y, variance, distortion, near)
+        if sync.pilots_lie_together(given):
+            link = link._replace(phases=sync.cfo_from_data(given, link, y, left))
+        elif posterior and not given.scattered_pilots and (peaks := aliases.Peaks.of(*posterior)):
+            offset, doubt = aliases.by_data(given, link, y, left, peaks)
+            if (offset != start.phases.offset).any():
+                start = start._replace(phases=start.phases._replace(offset=offset))
+                link, _ = self._from_pilots(start, y, variance, distortion, near)
+            link = link._replace(doubt=doubt)
+        return link._replace(dc=dc)
+
+    def _from_pilots(
+        self, link: LinkEstimate, y: Tensor, variance: Tensor, distortion: Tensor, near: Tensor
+    ) -> tuple[LinkEstimate, Tensor]:
+        """At the `link`'s CFO: the channel, the noise and the phases, and the errors' variance."""
+        given, clock, other_data = self.given, self.given.clock, frontend.data_on_pilots(self.given)
         if sampling.is_long(given) and link.change is None:
             white = clock.spectrum(y, link.phases) * variance.rsqrt()
             drift = sampling.from_pilots(given, white)
@@ -66,9 +82,7 @@ class LinkTracker(NamedTuple):
             link = link._replace(
                 phases=sync.from_pilots(given, link.phases, found, cfo_variance, searching)
             )
-        if sync.pilots_lie_together(given):
-            link = link._replace(phases=sync.cfo_from_data(given, link, y, variance))
-        return link._replace(dc=dc)
+        return link, variance
 
     def refine(
         self,
