@@ -146,14 +146,14 @@ def cfo(options: argparse.Namespace) -> None:
         corner = Corner(prbs, antennas, adc_bits=int(rng.integers(1, 5)))
         corner = corner._replace(cfo=rng.uniform(-0.2, 0.2) * (seed % 2))
         arguments, bits = draw(corner, rng)
-        if _wrong_at_the_true_cfo(arguments, bits, corner.cfo) < 0.1:
+        if wrong_at_the_true_cfo(arguments, bits, corner.cfo) < 0.1:
             outcome = received(model, arguments, bits)
             usable, false = usable + 1, false + (abs(outcome.cfo - corner.cfo) > 0.05)
             sure += outcome.sure_and_wrong > 0.01 and not outcome.warned
     print(f"Of {usable} usable slots, {false} took a false CFO, and {sure} were silently wrong.")
 
 
-def _wrong_at_the_true_cfo(arguments: dict[str, Any], bits: np.ndarray, offset: float) -> float:
+def wrong_at_the_true_cfo(arguments: dict[str, Any], bits: np.ndarray, offset: float) -> float:
     """With a least-squares channel on each bin, and maximum-ratio combining."""
     y, data, size = arguments["samples"].numpy(), arguments["data"], arguments["data"].shape[1]
     time = ((size + arguments["prefix"]) * np.arange(SYMBOLS)[:, None] + np.arange(size)) / size

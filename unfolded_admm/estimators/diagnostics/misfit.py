@@ -73,6 +73,12 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
             f"Likely cause: a frequency offset of about {offset:+.1f} subcarriers, beyond the "
             "range of the search. Give it as frequency_offset."
         )
+    if cause == Cause.ROTATIONS and slot.rotations is not None and abs(abs(offset) - 1) < 0.1:
+        return (
+            f"The pilots match at a frequency offset of {offset:+.1f} subcarriers, but the data "
+            "do not. Likely cause: a wrong DMRS port, since another port's pilots lie one "
+            "subcarrier further."
+        )
     if cause == Cause.ROTATIONS:
         return (
             "Each OFDM symbol has a phase of its own, as in 5G NR. Likely cause: carrier_hz or "

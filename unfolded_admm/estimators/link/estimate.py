@@ -153,6 +153,7 @@ class LinkEstimate(NamedTuple):
     basis: Tensor | None = None
     error_by_symbol: Tensor | None = None
     interference: Tensor | None = None  # U, complex [B, 1, M, N, J]; its covariance is U Uᴴ
+    bursts: Tensor | None = None  # [B, S], each symbol's factor on U Uᴴ, where that is not steady
     doubt: Tensor | None = None  # [B], the probability that the CFO is an alias of the true one
 
     @property
@@ -163,7 +164,7 @@ class LinkEstimate(NamedTuple):
         """What a `SlotEstimate` needs, in shapes that are the same for every slot."""
         u = self.response[:, None, ..., :1] * 0 if self.interference is None else self.interference
         return self._replace(
-            state=None, interference=ofdm.amplitude(ofdm.energy(u))[..., None].to(u)
+            state=None, bursts=None, interference=ofdm.amplitude(ofdm.energy(u))[..., None].to(u)
         )
 
     def time(self, given: Given) -> Tensor:
@@ -201,25 +202,34 @@ class LinkEstimate(NamedTuple):
         error = error if self.error_by_symbol is None else error * self.error_by_symbol
         return error + power[:, None] * (self.phases.variance * given.phase_matters)[:, :, None]
 
-    def model(self, given: Given, error_gain: Value = 1.0) -> linear.Channel:
-        """The linear step's model. What is unknown of the channel and the phases is noise to it."""
+    def model(self, given: Given, error_gain: Value = 1.0, leak: float = 0.0) -> linear.Channel:
+        """The linear step's model. What is unknown of the channel and the phases is noise to it.
+
+        So is the share `leak` of interference that comes in bursts, whose few samples give its
+        directions only roughly.
+        """
         clock, clock_offset = given.clock, self.phases.clock_offset
         phasors, rotation = self.phases.phasors(clock), clock.rotation(self.phases.offset)
         slip = None if clock_offset is None else clock.slip(clock_offset)
         dc = ofdm.to_frequency(rotation.conj())
         dc = (dc if slip is None else dc * slip.conj()).mT.mul(self.dc.mT).mT
-        sent = (given.pilot_power + given.data).mT
+        sent, u = (given.pilot_power + given.data).mT, self.interference
+        mismatch = (self.unknown(given, error_gain) @ sent).mT
+        if u is not None and self.bursts is not None:
+            u = linear.bins_last(u * self.bursts.sqrt()[..., None, None, None])
+            hit = (self.bursts > 1)[..., None, None]
+            mismatch = mismatch + leak * hit * ofdm.power(u).sum(-1)
         return linear.Channel(
             bins=given.bins,
             response=self.at(slice(None), given.ops.on_bins(self.channel.terms, given.bins)),
             pilots=self.through(given, given.pilots * phasors) + dc,
-            mismatch=(self.unknown(given, error_gain) @ sent).mT,
+            mismatch=mismatch,
             noise_power=self.noise_power,
             data=given.data[:, given.bins],
             rotation=rotation,
             turns=phasors,
             dc=dc,
-            interference=self.interference,
+            interference=u,
             slip=slip,
         )
 

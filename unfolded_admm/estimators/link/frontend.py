@@ -12,6 +12,7 @@ from unfolded_admm.phy import ofdm
 
 _SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
 _POWER_PRECISION = 25.0  # of the prior of an antenna's log power
+_BURST, _LEAST_SHARE = 2.2, 0.02  # a symbol's interference over the slot's mean
 _MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
 
 
@@ -113,6 +114,26 @@ def interference_from(
     # Behind coarse ADCs a false interferer feeds on itself and fades slowly, so a fall is hastened.
     after, before = (ofdm.energy(u.flatten(3)) for u in (new, old))
     return new * (after / (before + 1e-20)).clamp_max(1)[..., None, None]
+
+
+@torch.no_grad()
+def bursts(given: Given, link: LinkEstimate, received: Received, white: Tensor) -> Tensor | None:
+    """Each symbol's share [B, S] in the interference, with the mean 1. None if all are steady.
+
+    It is that of the energy which neither the users nor the `white` errors [B, S, 1, N] explain.
+    """
+    assert received.covariance is not None
+    residual = received.spectrum - link.through(given, received.symbols)
+    unsure = received.covariance.diagonal(0, -2, -1).real.sum(2)
+    energy = ofdm.energy(residual[:, :, given.bins].flatten(2))
+    energy = energy + (unsure * link.power(given).sum(1, keepdim=True)).sum(-1)
+    usual, active = white.sum((2, 3)) * len(given.bins), given.active[:, 0, 0]
+    excess = (energy - usual).clamp_min(0) * active + 1e-20
+    shares = excess * active.sum() / excess.sum(1, keepdim=True)
+    is_hit = (shares > _BURST) & (excess > usual.median(1, keepdim=True).values)
+    if not is_hit.any():
+        return None
+    return shares.clamp_min(_LEAST_SHARE).where(is_hit.any(1, keepdim=True), 1.0)
 
 
 def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from unfolded_admm.estimators.link.phases import phasor
 from unfolded_admm.phy import ofdm
 
 _COARSE, _FINE = 0.5, 1 / 16  # the steps of the search, in subcarriers
+_TIE = 0.025  # of the strength, by which noise may favour one of two equal matches
 MOST_SYMBOLS = 16
 
 
@@ -55,7 +56,8 @@ def best_offset(
     def best_of(offsets: Tensor) -> tuple[Tensor, Tensor]:
         profiles = torch.stack([delay_profile(y, pilots, one)[:, delays] for one in offsets])
         # One DMRS port's pilots are another's, a subcarrier further. The smaller offset wins a tie.
-        prior = 1 - 0.002 * (offsets - centre).abs()
+        distance = (offsets - centre).abs()
+        prior = 1 - 0.002 * distance - _TIE * (distance / _COARSE - 1).clamp(0, 1)
         place = (strength(profiles) * prior).argmax(0, keepdim=True)
         return offsets.gather(0, place)[0], profiles.mean(-1).gather(0, place)[0]
 

@@ -145,7 +145,8 @@ class LinkTracker(NamedTuple):
             others = frontend.interference_from(
                 given, link, received, from_adc.variance, model.mismatch
             )
-            link = link._replace(interference=others)
+            bursts = None if others is None else frontend.bursts(given, link, received, variance)
+            link = link._replace(interference=others, bursts=bursts)
         if not given.knows_noise:
             noise = frontend.refined_noise(adc, link.noise_power, per_slot(v.noise_step))
             link = link._replace(noise_power=noise)

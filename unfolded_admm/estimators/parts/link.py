@@ -31,6 +31,10 @@ ON_SLOTS = {
     "fitted_odds": 6.0,
 }
 
+# The share of a burst's power that counts as white falls by this factor in each layer, down to the
+# least. Both were chosen on validation slots of `benchmarks/corners.py`.
+_LEAK_FALL, _LEAST_LEAK = 0.8, 0.05
+
 
 def _wrong_channel(found: Any, kind: Any, p: Problem) -> str | None:
     if p.given is None:
@@ -157,8 +161,9 @@ class TrackedLink(Link, name="tracked"):
         if gain is not None:
             s = s._replace(to_adc=s.to_adc.scaled(gain), from_adc=s.from_adc.scaled(gain))
             signal = signal * gain.sqrt()
+        leak = max(_LEAK_FALL**s.layer, _LEAST_LEAK)
         fitted = per_slot(v.fitted_odds / (1 + v.fitted_odds))
-        channel = link.model(tracker.given, v.error_gain)._replace(fitted=fitted)
+        channel = link.model(tracker.given, v.error_gain, leak)._replace(fitted=fitted)
         return s._replace(link=link, channel=channel, signal=signal + link.dc)
 
     def model_error(self, s: State, adc: cells.Update) -> Tensor:
