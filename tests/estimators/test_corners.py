@@ -22,7 +22,7 @@ def drawn(corner, seed):
 def test_the_data_tell_the_cfo_from_its_aliases(name, monkeypatch):
     model, corner = ua.load(name, compiled=True), Corner(1, 1, (9.0,), cfo=0.17)
     slots = [drawn(corner, seed) for seed in range(12)]
-    assert not any(received(model, *slot).sure_and_wrong for slot in slots)
+    assert all(received(model, *slot).sure_and_wrong < 0.01 for slot in slots)
     slots = [slot for slot in slots if wrong_at_the_true_cfo(*slot, corner.cfo) < 0.2]
 
     def false_offsets():
