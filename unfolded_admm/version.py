@@ -1,6 +1,6 @@
 """The package version, stated once, and the one check of stored formats' versions."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def check_format_version(

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfolded_admm.evaluation.statistics import Ratio
@@ -72,9 +73,9 @@ class RadioStudy:
         for case, own in zip(self.cases, ber.transpose(1, 2, 0), strict=True):
             for name, rates in zip(RECEIVERS, own, strict=True):
                 row: Row = {"estimator": name, "case": case.quality, "slots": case.slots}
-                row |= zip(
-                    ("ber", "ber_low", "ber_high"), Ratio().add(rates, 1.0).interval(), strict=True
-                )
+                for column, of in ("ber", 1.0), ("over_true_radio", own[-1]):
+                    names = column, f"{column}_low", f"{column}_high"
+                    row |= zip(names, Ratio().add(rates, of).interval(), strict=True)
                 worst = ((rates + 1e-9) / (own[-1] + 1e-9)).max()
                 rows.append(row | {"worst_over_true_radio": float(worst), "drops": len(rates)})
         cells = [
@@ -103,23 +104,26 @@ class RadioStudy:
         return [((drops.on_data(llr) > 0) != drops.bits).double().mean().item() for llr in llrs]
 
     def _figure(self, rows: list[Row]) -> Figure:
+        """The right panel compares on the same slots, so the channels' scatter leaves its band."""
+        figure, (left, right) = style.new_figure(2, share_y=False)
+        for name in RECEIVERS:
+            own = [row for row in rows if (row["estimator"], row["slots"]) == (name, self.slots)]
+            _curve(left, own, "case", "ber")
+        left.set(title=f"{self.slots} slots", xlabel="Radio", ylabel="Bit error rate", yscale="log")
         worst = self.cases[-1].quality
-        panels = {
-            "case": ([r for r in rows if r["slots"] == self.slots], "Radio", f"{self.slots} slots"),
-            "slots": (
-                sorted((r for r in rows if r["case"] == worst), key=lambda r: r["slots"]),
-                "Slots given, of which a quarter is held back",
-                f"Radio: {style.literal(worst)}",
-            ),
-        }
-        figure, grid = style.new_figure(2)
-        for axes, (column, (shown, across, title)) in zip(grid, panels.items(), strict=True):
-            for name in RECEIVERS:
-                own = [row for row in shown if row["estimator"] == name]
-                x = [style.literal(str(row[column])) for row in own]
-                y = ([row[key] or np.nan for row in own] for key in ("ber", "ber_low", "ber_high"))
-                style.draw_curve(axes, x, *y, look=style.look(name))
-            axes.set(xlabel=across, title=title)
-        grid[0].set(yscale="log", ylabel="Bit error rate")
+        for name in RECEIVERS[-2:]:
+            own = [row for row in rows if (row["estimator"], row["case"]) == (name, worst)]
+            _curve(right, sorted(own, key=lambda row: row["slots"]), "slots", "over_true_radio")
+        right.set(
+            title=f"Radio: {style.literal(worst)}",
+            xlabel="Slots given, of which a quarter is held back",
+            ylabel="Bit errors over those when told the radio",
+        )
         style.add_legend(figure, [style.legend_entry(style.look(name)) for name in RECEIVERS], 3)
         return figure
+
+
+def _curve(axes: Axes, rows: list[Row], across: str, up: str) -> None:
+    x = [style.literal(str(row[across])) for row in rows]
+    y = ([row[key] or np.nan for row in rows] for key in (up, f"{up}_low", f"{up}_high"))
+    style.draw_curve(axes, x, *y, look=style.look(rows[0]["estimator"]))

@@ -39,7 +39,7 @@ _LOOKS = {
     "lmmse+true_radio": Look("LMMSE, told the radio", "#8C510A", "<"),
     "unfolded+radio": Look("Unfolded, radio learned", "#882255", "*"),
     "unfolded+true_radio": Look("Unfolded, told the radio", "#000000", ""),
-    "no_amplifiers": Look("Unfolded, distortion not cancelled", "#56B4E9", "D"),
+    "no_amplifiers": Look("Not cancelled", "#56B4E9", "D"),
     "untrained": Look("Before training", "#7F7F7F", "x"),
     "checkpoint": Look("Your checkpoint", "#882255", "*"),
     "full": Look("Full model", "#D55E00", "o"),

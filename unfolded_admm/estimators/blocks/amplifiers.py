@@ -133,7 +133,7 @@ def fitted(
     whole = first * everywhere[0] + second * everywhere[1] - gain * pilots
     mean = whole.mT.index_select(-1, layout.bins).mT
     mean = mean - gain * layout.spreading.spread(belief.mean * layout.data)
-    mean = mean if old is None else old.mean + step * (mean - old.mean)
+    mean = step * mean if old is None else old.mean + step * (mean - old.mean)
     mean = mean * (first != 0)
     unknown = ofdm.power(first) * (1 - certain**3) + ofdm.power(second) * (1 - certain**5)
     power = (ofdm.power(mean) * layout.data).sum((1, 2)) / count

@@ -47,12 +47,8 @@ class Amplifiers(nn.Module):
         layout = Layout.of(data, given.bins, p.y.shape[2], p.spreading)
         seen = p.ops.to_points(s.to_symbols, s.distortion)
         fit = p.layer - SEARCHES[0]
-        step = (
-            torch.as_tensor(_in_fit(self.log_step_odds, fit - 1, STEP_ODDS)).sigmoid()
-            if fit
-            else 1.0
-        )
-        doubt = torch.as_tensor(_in_fit(self.log_doubt, fit, DOUBT)).exp()
+        step = _in_fit(self.log_step_odds, fit - 1, STEP_ODDS).sigmoid() if fit else 1.0
+        doubt = _in_fit(self.log_doubt, fit, DOUBT).exp()
         belief, mimicked = posterior(p, seen), _mimicked_by_the_adc(p, s)
         new = amplifiers.fitted(layout, given.pilots, seen, belief, old, step, doubt, mimicked)
         if old is not None and p.layer not in SEARCHES:
@@ -60,9 +56,9 @@ class Amplifiers(nn.Module):
         return new if new.power.any() else None
 
 
-def _in_fit(logarithms: Any, fit: int, start: float) -> Any:
+def _in_fit(logarithms: Any, fit: int, start: float) -> Tensor:
     """A model whose `layers` were raised afterwards has the `start` in the new ones."""
-    return logarithms[fit] if fit < len(logarithms) else math.log(start)
+    return torch.as_tensor(logarithms[fit] if fit < len(logarithms) else math.log(start))
 
 
 def _mimicked_by_the_adc(p: Problem, s: State) -> Tensor:
