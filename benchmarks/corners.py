@@ -33,6 +33,7 @@ class Corner(NamedTuple):
     silent: bool = False  # whether the last user sends nothing
     burst: tuple[int, ...] = ()  # the symbols that an interferer hits
     burst_db: float = 0.0  # its power over the first user's
+    own_cfos: tuple[float, ...] = (0.0,)  # of each user, beyond the `cfo`
 
 
 def random_corner(rng: np.random.Generator) -> Corner:
@@ -78,12 +79,13 @@ def draw(c: Corner, rng: np.random.Generator) -> tuple[dict[str, Any], np.ndarra
     labels = rng.integers(len(points), size=pilots.shape)
     amplitudes = 10 ** (np.array(c.snrs_db) / 20) * (np.arange(users) < users - c.silent)
     sent = points[labels] * data[..., None] + pilots
-    clean = np.einsum("mnk,smk->smn", channel(users) * amplitudes, sent)
+    clean = channel(users) * amplitudes * sent[:, :, None]
     other = channel(1)[..., 0] * normal(SYMBOLS, size, 1) * data.any(0)[:, None]
-    clean[list(c.burst)] += other[list(c.burst)] * amplitudes[0] * 10 ** (c.burst_db / 20)
+    clean[list(c.burst), ..., 0] += other[list(c.burst)] * amplitudes[0] * 10 ** (c.burst_db / 20)
 
     time = ((size + prefix) * np.arange(SYMBOLS)[:, None] + np.arange(size)) / size
-    y = np.fft.ifft(clean, axis=1, norm="ortho") * np.exp(2j * np.pi * c.cfo * time)[..., None]
+    rotation = np.exp(2j * np.pi * time[..., None, None] * (c.cfo + np.array(c.own_cfos)))
+    y = (np.fft.ifft(clean, axis=1, norm="ortho") * rotation).sum(-1)
     y = y + normal(*y.shape)
     deviation = np.mean(abs(y) ** 2 / 2) ** 0.5 * 10 ** (-c.gain_error_db / 20)
     adc = lloyd_max(c.adc_bits)

@@ -20,7 +20,9 @@ speed_kmh: 0.0                    # of every user; each path has its own Doppler
 carrier_hz: 3.5e9                 # for the Doppler shift and the phase compensation
 interferers: 0                    # undeclared users, placed and moving like the others
 interferer_power_db: 0.0          # what each of them sends, over what a user sends
-interferer_constellation: 16qam   # they send it on all symbols
+interferer_constellation: 16qam   # what they send
+burst_symbols: null               # on how many adjacent symbols; null: up to the slot's end
+first_burst_symbol: 0             # counted from 0
 interferer_bins: same             # same: the users' data bins; other: the rest of the data bins
 calibration_error_deg: 0.0        # each antenna's phase is uniform within ± this
 
@@ -35,5 +37,6 @@ dc_db: null                       # each antenna's DC power over its input power
 gain_spread_db: 0.0               # each antenna's gain is uniform within ± this
 noise_spread_db: 0.0              # and so is its noise figure
 own_gain_controls: false          # true: each antenna has its own ADC levels
+agc_error_db: 0.0                 # the ADCs' input is this much stronger than suits them
 dead_antennas: 0                  # how many hear noise alone
 overload_share: 0.0               # of the samples, which an impulse 20 dB over the input hits

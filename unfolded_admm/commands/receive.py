@@ -147,6 +147,8 @@ def _report(place: str, arrays: dict[str, np.ndarray], frame: Frame) -> str:
         lines.append(f"  user {user}: SNR {snr:.1f} dB{shown}, channel change {change:.1%}")
         if unreliable[user]:
             lines[-1] += ", UNRELIABLE"
+        if "silent" in arrays and arrays["silent"][user]:
+            lines[-1] += ", SILENT"
     for number, passed in enumerate(arrays.get("crc_passed", ())):
         size, verdict = arrays["transport_block_sizes"][number], "passed" if passed else "FAILED"
         lines.append(f"  transport block {number}: {size} bits, CRC {verdict}")

@@ -274,6 +274,8 @@ class SlotEstimate(Estimate):
         interference_power: [..., M, N], on each bin, of signals that the slot does not declare.
         misfit: bool [..., K], where the model clearly does not explain the samples. A
             `ModelMismatchWarning` then names the likely cause, and those LLRs stay within ±0.5.
+        silent: bool [..., K], where a user's channel is no stronger than noise would make it, as
+            when it missed its grant. Those LLRs stay within ±0.1.
         response_terms: complex [..., Q, M, N, K], and
         response_weights: complex [..., S, Q, K], the short form of `response_by_symbol`.
         window_drift: [..., S], the samples by which each window has moved late through the clock
@@ -298,6 +300,7 @@ class SlotEstimate(Estimate):
     misfit: Tensor | None = None
     prediction: Prediction | None = None
     amplifier_distortion: Tensor | None = None
+    silent: Tensor | None = None
 
     @property
     def response_by_symbol(self) -> Tensor:

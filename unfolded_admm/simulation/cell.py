@@ -59,5 +59,5 @@ def draw_interferers(
         len(points), size=(len(terms), s.symbols, len(bins), s.interferers)
     )
     grid = terms.new_zeros(len(terms), s.symbols, s.dft_size, s.interferers)
-    grid[:, :, bins] = points[labels]
+    grid[:, :, bins] = points[labels] * s.interferer_activity()[:, None, None]
     return Interferers(DopplerChannel(terms, channels[0].shifts), grid)

@@ -158,6 +158,9 @@ class SlotScenario(Scenario):
     dft_spread_known: bool = False
     known_frequency_offset: float = 0.0
     phase_compensation: bool = False
+    burst_symbols: int | None = None
+    first_burst_symbol: int = 0
+    agc_error_db: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,6 +175,7 @@ class SlotScenario(Scenario):
         check_number("scenario.known_frequency_offset", self.known_frequency_offset)
         for name in "gain_spread_db", "noise_spread_db", *["dc_db"] * (self.dc_db is not None):
             check_decibels(f"scenario.{name}", getattr(self, name))
+        check_decibels("scenario.agc_error_db", self.agc_error_db)
         check_count("scenario.dead_antennas", self.dead_antennas, 0, self.antennas - 1)
         check_share("scenario.overload_share", self.overload_share)
         if self.pilot_positions is not None:
@@ -204,6 +208,9 @@ class SlotScenario(Scenario):
         check_count("scenario.interferers", self.interferers, least=0)
         check_decibels("scenario.interferer_power_db", self.interferer_power_db)
         constellation_named(self.interferer_constellation)
+        if self.burst_symbols is not None:
+            check_count("scenario.burst_symbols", self.burst_symbols, 1, self.symbols)
+        check_count("scenario.first_burst_symbol", self.first_burst_symbol, 0, self.symbols - 1)
         if self.interferer_bins not in ("same", "other"):
             raise ValueError(
                 f"scenario.interferer_bins {self.interferer_bins!r} is unknown. "
@@ -256,6 +263,11 @@ class SlotScenario(Scenario):
         usual = 0.5 if self.interferers and self.interferer_bins == "other" else 1.0
         share = usual if self.band_share is None else self.band_share
         return self.data_bins()[: round(share * self.data_subcarriers)]
+
+    def interferer_activity(self) -> Tensor:
+        """Bool [S]: the symbols on which the interferers send."""
+        since = torch.arange(self.symbols) - self.first_burst_symbol
+        return (since >= 0) & (since < (self.burst_symbols or self.symbols))
 
     def interferer_band(self) -> np.ndarray:
         """The users' data bins, or the rest of the data bins."""

@@ -88,7 +88,7 @@ class SlotDrops:
             return self.observe(adc_bits, true_channel=True)
         data = torch.zeros(*self.data.shape, s.users + s.interferers, dtype=torch.bool)
         data[..., : s.users] = self.data[..., None]
-        data[:, s.interferer_band(), s.users :] = True
+        data[:, s.interferer_band(), s.users :] = s.interferer_activity()[:, None, None]
         others = self.interferer_course.by_symbol()
         if s.moving:
             channel = {"response_by_symbol": torch.cat([self.response_by_symbol, others], -1)}
@@ -113,7 +113,7 @@ class SlotDrops:
         }
         adc = gaussian_quantiser(s.adc_kind, s.adc_bits if adc_bits is None else adc_bits)
         power = self.input_power if s.own_gain_controls else self.input_power.mean(-1, True)
-        deviation = (power / 2).sqrt()[:, :, None, None]
+        deviation = (power / 2).sqrt()[:, :, None, None] * 10 ** (-s.agc_error_db / 20)
         return Slot(
             samples=s.converted(self.received * (1 / deviation), adc) * deviation,
             adc_levels=adc.levels.to(deviation) * deviation[:, :, 0].mT,

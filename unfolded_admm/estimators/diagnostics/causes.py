@@ -28,6 +28,8 @@ _CFO_SLACK = 0.02  # in subcarriers; Doppler shifts and phase noise stay within 
 _CLEAR, _WEAK = 4.0, 1.0  # standard deviations
 _IN_RANGE, _WIDEST = 0.3, 6.0  # CFOs that the receiver finds, and that this search does
 _MOST_ANTENNAS = 4  # in that search
+# See `_silent`. These were chosen on the validation draws of `benchmarks/corners.py`.
+_BY_CHANCE, _BY_CHANCE_WITH_DATA = 1.15, 12.0
 
 
 class Cause(IntEnum):
@@ -43,6 +45,7 @@ class Diagnosis(NamedTuple):
     cause: Tensor  # int [B, K]
     offset: Tensor  # [B], the CFO that the pilots show, with its known part
     faulty_radio: Tensor  # bool [B]
+    silent: Tensor  # bool [B, K]
 
 
 class _Symmetry(NamedTuple):
@@ -90,7 +93,26 @@ def diagnose(p: Problem, result: Result, frame: Frame) -> Diagnosis:
     faulty = torch.zeros_like(offset, dtype=torch.bool)
     if result.prediction is not None and p.parts.likelihood.ours:
         faulty = hint.has_faults(p, result.prediction) & (cause == Cause.NONE).all(-1)
-    return Diagnosis(cause, offset + p.known_offset, faulty)
+    silent = _silent(p, result) & (cause == Cause.NONE)
+    return Diagnosis(cause, offset + p.known_offset, faulty, silent)
+
+
+def _silent(p: Problem, result: Result) -> Tensor:
+    """Bool [B, K]. Noise alone gives a channel estimate about the power of its own error.
+
+    A weak user's rises far above that once the data refine it. That of noise rises a little too,
+    since the symbols are fitted to it, so the pilots' ratio counts twice.
+    """
+    given = p.given
+    assert given is not None
+    assert p.link is not None
+    assert result.link is not None
+    by_pilots, at_the_end = (
+        link.power(given).sum(1) / (link.error.sum(1) + 1e-20) for link in (p.link, result.link)
+    )
+    if result.prediction is None:  # no layer has refined the link
+        return by_pilots < _BY_CHANCE
+    return by_pilots.square() * at_the_end < _BY_CHANCE_WITH_DATA
 
 
 def _causes(p: Problem, result: Result, frame: Frame) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from unfolded_admm.phy.slot import Slot, SlotEstimate
 # Of the squared distance between neighbouring points. From there on, their clouds merge.
 _MERGED = 0.07
 _DOUBTFUL_LLR = 0.5  # the largest, where the model does not explain the samples
+_SILENT_LLR = 0.1  # and where a user seems to send nothing
 
 
 class ModelMismatchWarning(UserWarning):
@@ -28,7 +29,10 @@ def finished(
     training: bool,
     warn: bool = True,
 ) -> Estimate:
-    """The estimate with its misfits marked and their LLRs made small. Training is not warned."""
+    """The estimate with its misfits and silent users marked, and their LLRs made small.
+
+    Training is not warned.
+    """
     warn = warn and not (training and estimate.signal.requires_grad)
     unexplained = estimate.distortion
     if found is not None and isinstance(estimate, SlotEstimate) and isinstance(given, Slot):
@@ -38,9 +42,12 @@ def finished(
             unexplained = None if unexplained is None else unexplained * ~misfit
             if warn:
                 warn_of_causes(found, given)
+        if anywhere(silent := found.silent):
+            llr = llr.where(~silent[..., None, None, :, None], _SILENT_LLR * llr.tanh())
+            unexplained = None if unexplained is None else unexplained * ~silent
         if warn and anywhere(found.faulty_radio):
             warn_of_the_radio()
-        estimate = replace(estimate, misfit=misfit, llr=llr)
+        estimate = replace(estimate, misfit=misfit, silent=silent, llr=llr)
     if warn and unexplained is not None:
         warn_of_misfits(unexplained, given)
     return estimate

@@ -77,7 +77,7 @@ class Slots:
 
         # What the users' residual CFOs share is part of the CFO too.
         power = ofdm.power(link.response).mean((1, 2)) + LEAST_NOISE
-        shared = (link.phases.weights[..., 1] * power).sum(-1) / power.sum(-1)
+        shared = (link.phases.residuals() * power).sum(-1) / power.sum(-1)
         angles = (
             link.phases.angles(given.clock) - shared[:, None, None] * given.clock.shapes[:, 1:2]
         )

@@ -154,6 +154,7 @@ class LinkEstimate(NamedTuple):
     error_by_symbol: Tensor | None = None
     interference: Tensor | None = None  # U, complex [B, 1, M, N, J]; its covariance is U Uᴴ
     bursts: Tensor | None = None  # [B, S], each symbol's factor on U Uᴴ, where that is not steady
+    unexplained: Tensor | None = None  # [B, S, 1, N], further white power on each data bin
     doubt: Tensor | None = None  # [B], the probability that the CFO is an alias of the true one
 
     @property
@@ -164,7 +165,10 @@ class LinkEstimate(NamedTuple):
         """What a `SlotEstimate` needs, in shapes that are the same for every slot."""
         u = self.response[:, None, ..., :1] * 0 if self.interference is None else self.interference
         return self._replace(
-            state=None, bursts=None, interference=ofdm.amplitude(ofdm.energy(u))[..., None].to(u)
+            state=None,
+            bursts=None,
+            unexplained=None,
+            interference=ofdm.amplitude(ofdm.energy(u))[..., None].to(u),
         )
 
     def time(self, given: Given) -> Tensor:
@@ -219,6 +223,8 @@ class LinkEstimate(NamedTuple):
             u = linear.bins_last(u * self.bursts.sqrt()[..., None, None, None])
             hit = (self.bursts > 1)[..., None, None]
             mismatch = mismatch + leak * hit * ofdm.power(u).sum(-1)
+        if self.unexplained is not None:
+            mismatch = mismatch + self.unexplained * given.data.amax((0, 2))[:, None]
         return linear.Channel(
             bins=given.bins,
             response=self.at(slice(None), given.ops.on_bins(self.channel.terms, given.bins)),
@@ -259,6 +265,7 @@ class LinkEstimate(NamedTuple):
             response=self.response * root[:, 0],
             change=None if self.change is None else self.change * root,
             interference=None if self.interference is None else self.interference * root,
+            unexplained=None if self.unexplained is None else self.unexplained * power_gain,
             error=self.error * by_antenna,
             noise_power=self.noise_power * power_gain if noise_too else self.noise_power,
             dc=self.dc * power_gain.sqrt(),
@@ -280,7 +287,7 @@ class LinkValues(SimpleNamespace):
     phase_step = 1.0
     noise_step = 1.0
     level_step = 0.7
-    level_spread = 0.882  # these two are those of `frontend.likely_powers`
+    level_spread = 0.882  # these two are those of `gains.likely_powers`
     level_doubt = 0.05
     fitted_odds = 2.0  # of `linear.Channel.fitted`
 

@@ -1,18 +1,19 @@
-"""Each antenna's noise power and DC offset, and the AGC gain that signs hide."""
+"""Each antenna's noise power and DC offset, and the power that the users do not explain."""
 
 import torch
 from torch import Tensor
 
+from unfolded_admm.estimators.blocks import linear
 from unfolded_admm.estimators.blocks.cells import Update
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.link import interference
 from unfolded_admm.estimators.link.channel import Received
-from unfolded_admm.estimators.link.estimate import Given, LinkEstimate, LinkValues, per_slot
+from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.phy import ofdm
 
 _SIGNIFICANT = 6.0  # times its variance; chance gives a DC estimate more power once in 400 times
-_POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _BURST, _LEAST_SHARE = 2.2, 0.02  # a symbol's interference over the slot's mean
+_LEAST_RATIO, _PRIOR_FREEDOM = 1.1, 4.0  # of a residual's energy over the expected one
 _MOST_GROUPS = 32  # of bins, on which the noise is told from the interference
 
 
@@ -136,6 +137,39 @@ def bursts(given: Given, link: LinkEstimate, received: Received, white: Tensor) 
     return shares.clamp_min(_LEAST_SHARE).where(is_hit.any(1, keepdim=True), 1.0)
 
 
+@torch.no_grad()
+def unexplained(
+    given: Given,
+    link: LinkEstimate,
+    model: linear.Channel,
+    fit: linear.Fit,
+    adc: Tensor,
+    prior: Tensor,
+) -> Tensor | None:
+    """The white power [B, S, 1, N] that a symbol's data bins hold beyond the `model`, or None.
+
+    A burst too weak for U leaves some, and so does a coarse ADC, whose error gathers on a narrow
+    grant's own bins. The residual's energy is set against the degrees of freedom that the `fit` has
+    left it. `adc` and `prior` are the variances of the fit's two messages.
+    """
+    assert fit.score is not None
+    assert fit.covariance is not None
+    noise, antennas = adc + model.on_data(model.mismatch), fit.score.shape[3]
+    energy = (ofdm.power(model.on_data(fit.score)) * noise).sum((2, 3), keepdim=True)
+    fitted = (1 - fit.covariance.diagonal(0, -2, -1).real / prior).clamp(0, 1) * model.data
+    freedom = len(given.bins) * antennas - fitted.sum((2, 3), keepdim=True)
+    if model.interference is not None:
+        others = (ofdm.power(model.interference[:, :, given.bins]) / noise[..., None]).sum(3)
+        freedom = freedom - (others / (1 + others)).sum((2, 3), keepdim=True)
+    freedom, noise = freedom.clamp_min(0) + _PRIOR_FREEDOM, noise.mean(2, keepdim=True)
+    usual = noise if link.unexplained is None else noise - link.unexplained
+    ratio = (energy + _PRIOR_FREEDOM) / freedom * noise.sum(-1, True) / usual.sum(-1, True)
+    limit = _LEAST_RATIO + 3 * freedom.rsqrt()
+    share = (ratio - 1) * interference.faded_in(ratio / limit) * given.active
+    most = given.input_power * fit.score.shape[2] / len(given.bins)
+    return torch.minimum(share * usual, most) if share.any() else None
+
+
 def likelihood(cells: Update, noise_power: Tensor) -> tuple[Tensor, Tensor]:
     """The slope of the cells' log-likelihood in log σ², and its Fisher information: [B, 1, 1, N].
 
@@ -151,56 +185,3 @@ def refined_noise(cells: Update, noise_power: Tensor, step: Value) -> Tensor:
     """A step of Fisher scoring on log σ², by a factor of e at most."""
     slope, information = likelihood(cells, noise_power)
     return noise_power * (step * slope / (information + 4)).clamp(-1, 1).exp()
-
-
-def agc_gain(
-    given: Given, link: LinkEstimate, adc: Update, v: LinkValues, alike_noise: float = 0.0
-) -> Tensor:
-    """Signs hide the gain, and the fit drifts. The factor [B, 1, 1, N] on each antenna's power.
-
-    Where the noise is not told either, it is taken as alike at all antennas by the share
-    `alike_noise`. An antenna whose signs flip less often then has the stronger input.
-    """
-    covariance = link.covariance(given)
-    power = covariance.diagonal(0, 1, 2).real[:, None, None]
-    input_power = given.input_power + given.dc_power
-    if not given.knows_noise:
-        total, wanted = power + link.noise_power, input_power
-        if alike_noise and not given.knows_power:
-            information, snr = (
-                likelihood(adc, link.noise_power)[1],
-                (total / link.noise_power).log(),
-            )
-            shared = wanted.amin(-1, True) > 0.999 * wanted.amax(-1, True)  # one AGC serves all
-            weight = alike_noise * shared * information / (information + _POWER_PRECISION)
-            factor = (weight * (snr - snr.mean(-1, True)).clamp(-1, 1)).exp()
-            wanted = wanted * factor / factor.mean(-1, True)
-        return wanted / total
-    wanted = (input_power - link.noise_power).clamp_min(0.01 * input_power)
-    if given.knows_power:
-        return wanted / power
-    likely = likely_powers(covariance, adc, link.noise_power, v.level_spread, v.level_doubt)
-    move = likely[:, None, None] - power.log()
-    gain = (per_slot(v.level_step) * (move - move.mean(-1, True))).clamp(-0.5, 0.5).exp()
-    return gain * wanted.mean(-1, True) / (gain * power).mean(-1, True)
-
-
-def likely_powers(
-    signal: Tensor, cells: Update, noise_power: Tensor, spread: Value, error: Value
-) -> Tensor:
-    """The most probable log powers [B, N], up to a constant, at 1-bit ADCs whose noise is known.
-
-    `signal` [B, N, N] is the covariance of the antennas' signals as estimated so far. Signs depend
-    on the ratio alone, so more signal has the likelihood of less noise. What is uncertain in the
-    signal looks like noise too, and its power is known only to the share `error`. Antennas whose
-    signals correlate with ρ have log powers that correlate with |ρ|², of deviation `spread`.
-    """
-    slope, information = (v[:, 0] for v in likelihood(cells, noise_power))
-    uncertain = 1 / (noise_power / (2 * cells.deviation.square())).mean(1) - 1
-    unexplained = slope.sum(-1, True) / (information.sum(-1, True) + 1)
-    weight = 1 / (1 + information * error**2 * (uncertain.square() + unexplained.square()))
-    power = signal.diagonal(0, 1, 2).real[:, None]
-    prior = spread**2 * ofdm.power(signal) / (power * power.mT) + 1
-    evidence = weight * (information * (power.log() - power.log().mean(-1, True)) - slope)
-    system = (weight * information).mT * prior + torch.eye(len(prior[0]), device=prior.device)
-    return (prior @ torch.linalg.solve_ex(system, evidence.mT).result)[..., 0]

@@ -67,6 +67,11 @@ def threshold(samples: Tensor, antennas: int) -> Tensor:
     return _MARGIN * (1 + (antennas / samples).sqrt()).square()[:, None]
 
 
+def faded_in(ratio: Tensor) -> Tensor:
+    """From 0 to 1, as a value's `ratio` to its threshold passes 1."""
+    return ((ratio - 1) / _RAMP).clamp(0, 1)
+
+
 def columns(
     covariance: Tensor, noise: Tensor, samples: Tensor, groups: Groups, users: Tensor | None = None
 ) -> Tensor | None:
@@ -85,7 +90,7 @@ def columns(
     if users is not None:
         along = vectors.mH @ (users[:, groups.firsts] / root)[suspect]
         limit = limit + _OWN_SHARE * ofdm.power(along).sum(-1)
-    kept = (values - 1).clamp_min(0) * ((values / limit - 1) / _RAMP).clamp(0, 1)
+    kept = (values - 1).clamp_min(0) * faded_in(values / limit)
     if not (rank := min(int(kept.any(0).sum()), _MOST_RANK)):
         return None
     found = white.new_zeros(*white.shape[:-1], rank)

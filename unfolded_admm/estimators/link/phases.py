@@ -75,6 +75,7 @@ class Phases(NamedTuple):
     variance: Tensor  # of φ, [B, S, K]
     clock_offset: Tensor | None = None  # ζ of `clock.py`, [B], where it is tracked
     by_ici: Message | None = None  # ε as the inter-carrier interference alone shows it, [B]
+    own: Tensor | None = None  # [B, K], what a search found of each user's CFO beyond ε
 
     @classmethod
     def before_tracking(cls, clock: Clock, batch: int, users: int) -> "Phases":
@@ -94,7 +95,12 @@ class Phases(NamedTuple):
 
     def angles(self, clock: Clock) -> Tensor:
         """φ, [B, S, K]."""
-        return clock.shapes @ self.weights.mT
+        tracked = clock.shapes @ self.weights.mT
+        return tracked if self.own is None else tracked + clock.shapes[:, 1:2] * self.own[:, None]
+
+    def residuals(self) -> Tensor:
+        """Each user's CFO beyond ε, [B, K]."""
+        return self.weights[..., 1] if self.own is None else self.weights[..., 1] + self.own
 
     def phasors(self, clock: Clock) -> Tensor:
         """exp(jφ), complex [B, S, 1, K]."""
@@ -114,7 +120,7 @@ def track(
     of φ, with the precision 2 |correlation|. `first_variance` is the prior's for the constant.
     """
     shapes, correlation = clock.shapes.double(), correlation.mT.to(torch.complex128) + 1e-6
-    measured = old.angles(clock).mT + step * correlation.angle()
+    measured = old.weights @ clock.shapes.mT + step * correlation.angle()
     weighted = shapes.mT * (2 * correlation.abs())[..., None, :]
     residual = (old.residual_variance() + old.offset_variance[:, None])[..., None]
     cosines = old.phase_noise.expand(-1, -1, shapes.shape[1] - 2)

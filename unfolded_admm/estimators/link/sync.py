@@ -189,11 +189,14 @@ def residual_cfos(clock: phases.Clock, old: phases.Phases, correlation: Tensor) 
     grid = torch.linspace(-widest, widest, 129).to(clock.starts)
     found = correlation * phases.phasor(old.angles(clock))
     sums = phases.phasor(-grid[:, None] * clock.shapes[:, 1]) @ found
-    # Student's t, since most oscillators are close and a few are far off.
-    prior = -3 * (1 + (grid / phases.RESIDUAL_DEVIATION) ** 2 / 5).log()
-    best = (2 * sums.abs() + prior[:, None]).argmax(1, keepdim=True)
+    best = (2 * sums.abs() + residual_log_prior(grid)[:, None]).argmax(1, keepdim=True)
     line = torch.stack([sums.gather(1, best).angle(), grid[best]], -1)[:, 0]
     return old._replace(weights=torch.cat([line, old.weights[..., 2:]], -1))
+
+
+def residual_log_prior(residuals: Tensor) -> Tensor:
+    """Student's t, since most oscillators are close and a few are far off."""
+    return -3 * (1 + (residuals / phases.RESIDUAL_DEVIATION) ** 2 / 5).log()
 
 
 def equalised(given: Given, c: linear.Channel, y: Message) -> tuple[Message, Message]:

@@ -7,7 +7,15 @@ from torch import Tensor
 
 from unfolded_admm.estimators.blocks import cells, linear
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.link import aliases, frontend, interference, phases, sync
+from unfolded_admm.estimators.link import (
+    aliases,
+    frontend,
+    gains,
+    interference,
+    offsets,
+    phases,
+    sync,
+)
 from unfolded_admm.estimators.link import clock as sampling
 from unfolded_admm.estimators.link.basis import Basis
 from unfolded_admm.estimators.link.channel import ChannelEstimator, Received, checked
@@ -42,15 +50,28 @@ class LinkTracker(NamedTuple):
         y, near = y - dc, sync.nearness(given)
         start, variance, posterior = sync.cfo_from_pilots(given, link, y, variance, near)
         link, left = self._from_pilots(start, y, variance, distortion, near)
-        if sync.pilots_lie_together(given):
-            link = link._replace(phases=sync.cfo_from_data(given, link, y, left))
-        elif posterior and not given.scattered_pilots and (peaks := aliases.Peaks.of(*posterior)):
+        together, doubt = sync.pilots_lie_together(given), None
+        has_aliases = posterior is not None and not (together or given.scattered_pilots)
+        if has_aliases and (peaks := aliases.Peaks.of(*posterior)):
             offset, doubt = aliases.by_data(given, link, y, left, peaks)
             if (offset != start.phases.offset).any():
                 start = start._replace(phases=start.phases._replace(offset=offset))
-                link, _ = self._from_pilots(start, y, variance, distortion, near)
-            link = link._replace(doubt=doubt)
-        return link._replace(dc=dc)
+                link, left = self._from_pilots(start, y, variance, distortion, near)
+        if offsets.are_searched(given):
+            power = link.power(given).sum(1).detach()
+            cfos, far = offsets.by_pilots(given, link, left)
+            if far.any():
+                start = offsets.restarted(start, cfos, power, far)
+                link, left = self._from_pilots(start, y, variance, distortion, near)
+                doubt = None if doubt is None else doubt * ~far
+            if together or far.any():
+                cfos, moved = offsets.by_data(given, link, y, left)
+                if (moved := moved & (far | together)).any():
+                    start = offsets.restarted(start, cfos, power, moved)
+                    link, left = self._from_pilots(start, y, variance, distortion, near)
+        if together:
+            link = link._replace(phases=sync.cfo_from_data(given, link, y, left))
+        return link._replace(dc=dc, doubt=doubt)
 
     def _from_pilots(
         self, link: LinkEstimate, y: Tensor, variance: Tensor, distortion: Tensor, near: Tensor
@@ -146,16 +167,23 @@ class LinkTracker(NamedTuple):
                 given, link, received, from_adc.variance, model.mismatch
             )
             bursts = None if others is None else frontend.bursts(given, link, received, variance)
-            link = link._replace(interference=others, bursts=bursts)
+            white = frontend.unexplained(
+                given, link, model, fit, from_adc.variance, from_symbols.variance
+            )
+            link = link._replace(interference=others, bursts=bursts, unexplained=white)
         if not given.knows_noise:
             noise = frontend.refined_noise(adc, link.noise_power, per_slot(v.noise_step))
             link = link._replace(noise_power=noise)
         # The AGC gain, which signs hide.
         if not one_bit or given.delays is None:
             return link, None
-        gain = frontend.agc_gain(given, link, adc, v, self.alike_noise())
+        gain = gains.agc_gain(given, link, adc, v, self.alike_noise())
+        return self.scaled(link, gain), gain
+
+    def scaled(self, link: LinkEstimate, gain: Tensor) -> LinkEstimate:
+        """With each antenna's power times `gain` [B, 1, 1, N]."""
         link = link._replace(state=self.channel.scaled(link.state, gain[:, 0, 0].sqrt()))
-        return link.scaled(gain, noise_too=not given.knows_noise), gain
+        return link.scaled(gain, noise_too=not self.given.knows_noise)
 
     def tracks_phases(self, layer: int) -> bool:
         return self.given.scattered_pilots or relearns(layer)
@@ -164,7 +192,7 @@ class LinkTracker(NamedTuple):
         return relearns(layer)
 
     def alike_noise(self) -> float:
-        """See `frontend.agc_gain`."""
+        """See `gains.agc_gain`."""
         return 0.8
 
     def with_symbols(

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_admm.estimators.blocks import cells, distortion, linear
 from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.problem import Problem
-from unfolded_admm.estimators.link import linearisation
+from unfolded_admm.estimators.link import gains, linearisation
 from unfolded_admm.estimators.link.estimate import LinkValues, per_slot
 from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.estimators.parts.part import Contract, Part, wrong_fields, wrong_tensor
@@ -157,13 +157,23 @@ class TrackedLink(Link, name="tracked"):
         if (sent := p.states.amplifiers) is not None:
             tracker = tracker._replace(given=tracker.given.with_known(sent.elsewhere))
         link, gain = tracker.refine(s.link, s.channel, adc, messages, fit, v, s.layer, one_bit)
+        edge = p.thresholds.abs().amax(-1)[:, :, None]
+        estimates_gain = not one_bit and tracker.given.delays is not None
+        if estimates_gain and (clipping := gains.clips(edge, p.input_power)).any():
+            heard = p.parts.likelihood.update(p, s.to_adc, link.noise_power)
+            gain = gains.clipped_gain(s.to_adc, heard, edge).where(clipping, 1.0)
+            link = tracker.scaled(link, gain)
         signal = s.signal - s.link.dc
         if gain is not None:
             s = s._replace(to_adc=s.to_adc.scaled(gain), from_adc=s.from_adc.scaled(gain))
             signal = signal * gain.sqrt()
         leak = max(_LEAK_FALL**s.layer, _LEAST_LEAK)
+        channel = link.model(tracker.given, v.error_gain, leak)
         fitted = per_slot(v.fitted_odds / (1 + v.fitted_odds))
-        channel = link.model(tracker.given, v.error_gain, leak)._replace(fitted=fitted)
+        if link.unexplained is not None:  # no estimate has taken up that part of the mismatch
+            whole = channel.on_data(channel.mismatch).mean(2, keepdim=True).sum(-1, keepdim=True)
+            fitted = fitted * (1 - link.unexplained.sum(-1, keepdim=True) / (whole + 1e-20))
+        channel = channel._replace(fitted=fitted)
         return s._replace(link=link, channel=channel, signal=signal + link.dc)
 
     def model_error(self, s: State, adc: cells.Update) -> Tensor:
