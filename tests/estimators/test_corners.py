@@ -1,4 +1,4 @@
-"""Narrow grants and bursts of interference."""
+"""Narrow grants, bursts of interference, and users who are silent or off in frequency."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,12 @@ import torch
 
 import unfolded_admm as ua
 from benchmarks.corners import Corner, draw, received, wrong_at_the_true_cfo
+from benchmarks.mismatch import without_guard
 from unfolded_admm.estimators.diagnostics.causes import Cause
 from unfolded_admm.estimators.diagnostics.misfit import _advice
 from unfolded_admm.estimators.inputs.llrs import _or_a_guess
 from unfolded_admm.estimators.link import aliases, matching
+from unfolded_admm.simulation import Multipath, Scenario, Simulator, SlotScenario, Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -73,3 +75,72 @@ def test_pilots_that_match_a_subcarrier_further_are_blamed_on_the_port():
     slot = ua.Slot(**drawn(Corner(), 0)[0], rotations=np.ones(14))
     assert "wrong DMRS port" in _advice(Cause.ROTATIONS, [0], 1.02, slot)
     assert "carrier_hz" in _advice(Cause.ROTATIONS, [0], 0.1, slot)
+
+
+@pytest.mark.parametrize("pilot_symbols", [(2,), (2, 11), (2, 7, 11)])
+@pytest.mark.parametrize("offset", [0.015, 0.03])
+def test_each_user_has_a_cfo_of_its_own(pilot_symbols, offset):
+    corner = Corner(4, 4, (20.0, 20.0), pilot_symbols, "16qam", cfo=0.1, own_cfos=(offset, -offset))
+    arguments, bits = drawn(corner, 21)
+    estimate = ua.load("unfolded", compiled=True)(ua.Slot(**arguments))
+    assert ((estimate.llr.numpy()[arguments["data"]] > 0) != bits).mean() < 0.005
+    found = estimate.frequency_offset + estimate.phases[-1] / (2 * np.pi * 13 * 137 / 128)
+    np.testing.assert_allclose(found, [0.1 + offset, 0.1 - offset], atol=0.005)
+
+
+@pytest.mark.parametrize("name", ["lmmse", "unfolded"])
+@pytest.mark.parametrize("silent", [False, True])
+def test_a_silent_user_is_marked_and_costs_the_other_nothing(name, silent):
+    arguments, bits = drawn(Corner(6, 4, (15.0, 3.0), silent=silent), 5)
+    estimate = ua.load(name, compiled=True)(ua.Slot(**arguments))
+    llr = estimate.llr.numpy()[arguments["data"]]
+    assert estimate.silent.tolist() == [False, silent]
+    assert (abs(llr[:, 1]).max() <= 0.1) == silent
+    assert ((llr[:, 0] > 0) != bits[:, 0]).mean() < 0.005
+
+
+def test_a_weak_burst_at_one_antenna_lowers_only_its_own_symbols_llrs():
+    arguments, _ = drawn(Corner(6, 1, (20.0,), burst=(7,), burst_db=-12), 2)
+    llr = ua.load("ep", compiled=True)(ua.Slot(**arguments)).llr
+    size = llr.abs().sum((1, 2, 3))
+    assert size[7] < 0.5 * size[[0, 1, 3, 4, 5, 6, 8, 9, 10, 12, 13]].min()
+
+
+def test_64_antennas_on_one_prb_make_no_errors():
+    corner = Corner(1, 64, (20.0,) * 4, constellation="16qam")
+    model = ua.load("unfolded", compiled=True)
+    assert np.mean([received(model, *drawn(corner, seed)).wrong for seed in range(3)]) < 0.002
+
+
+def one_strong_user(seed, **fields):
+    scenario = SlotScenario(
+        users=1, antennas=4, dft_size=128, prefix=9, data_subcarriers=72, data_layout="adjacent",
+        pilot_subcarriers=0, pilot_positions=[2, 11], **fields,
+    )  # fmt: skip
+    channel = Multipath(45, first_delay=0.5, mean_excess_delay=1, last_delay=8)
+    drops = Simulator(scenario, channel).draw_slots(1, Stream.of("test", seed))
+    trace = ua.load("unfolded", compiled=True).trace(drops.observe())
+    return [ua.metrics.nmse_db(drops.on_data(signal), drops.signal) for signal in trace]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gain_is_found_behind_an_adc_that_clips(seed):
+    assert one_strong_user(seed, adc_bits=2, agc_error_db=15, noise_power_known=False)[-1] < -30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_late_layers_keep_what_early_ones_found_behind_1_bit_adcs(seed):
+    nmse = one_strong_user(seed, adc_bits=1)
+    assert nmse[-1] < min(nmse) + 2
+
+
+def test_the_guard_costs_no_drop_much_behind_1_bit_adcs():
+    drops = Simulator(Scenario(constellation="16qam"), importance=1.0).draw(
+        400, Stream.of("test", 3)
+    )
+    model, heard = ua.load("unfolded", compiled=True), drops.observe(1)
+    guarded, bare = (
+        (one(heard).signal - drops.signal).flatten(1).norm(dim=1)
+        for one in (model, without_guard(model))
+    )
+    assert (guarded / bare).max() < 10 ** (3 / 20)

@@ -199,6 +199,7 @@ def test_only_a_clean_block_that_fails_names_what_is_not_handled(noise, named, r
     assert not receiver(y.transpose(0, 2, 1, 3), adc_levels=levels)[1].any()
     said = " ".join(str(warning.message) for warning in recwarn)
     assert ("control information" in said and "retransmission" in said) == named
+    assert "stray" not in said or not named
 
 
 @pytest.mark.parametrize(("prbs", "few"), [("4", True), ("2..10", False)])

@@ -33,7 +33,7 @@ OVERRIDES = [
 ]
 
 
-def test_the_same_command_ends_the_run_where_the_release_did(tmp_path, capsys):
+def test_the_same_command_ends_the_run_where_the_release_did(tmp_path, capsys, as_released):
     last = tmp_path / "checkpoints" / "last.ckpt"
     last.parent.mkdir()
     last.write_bytes(lzma.decompress((FIXTURES / "stopped.ckpt.xz").read_bytes()))

@@ -45,7 +45,7 @@ def heard(case):
 
 @pytest.mark.parametrize("path", TOLERANCE)
 @pytest.mark.parametrize(("name", "case"), CASES)
-def test_a_stored_model_gives_what_it_gave(name, case, path):
+def test_a_stored_model_gives_what_it_gave(name, case, path, as_released):
     model = ua.load(FIXTURES / f"{name}.pt", compiled=path == "compiled")
     if case == "decoded":
         estimate = model(heard("prior"), decoder=decoder, every=6)
@@ -53,6 +53,12 @@ def test_a_stored_model_gives_what_it_gave(name, case, path):
         estimate = model(heard(case))
     for key, expected in stored("outputs.npz", f"{name}/{case}").items():
         assert_close(field(estimate, key), expected, TOLERANCE[path], key)
+
+
+@pytest.mark.parametrize(("name", "case"), [pair for pair in CASES if "1_bit" in pair[1]])
+def test_the_mends_behind_1_bit_adcs_move_a_stored_models_signal_little(name, case):
+    signal = ua.load(FIXTURES / f"{name}.pt", compiled=True)(heard(case)).signal.numpy()
+    assert_close(signal, stored("outputs.npz", f"{name}/{case}")["signal"], 0.04, "signal")
 
 
 @pytest.mark.parametrize(

@@ -197,3 +197,23 @@ def test_a_mix_chooses_among_pilot_positions_given_as_text():
 def test_a_wrong_field_is_named(fields, message):
     with pytest.raises(ValueError, match=message):
         replace(SlotScenario(**SMALL), **fields)
+
+
+def small_cell(**fields):
+    scenario = SlotScenario(
+        users=1, antennas=2, dft_size=64, data_subcarriers=24, pilot_subcarriers=0,
+        pilot_positions=[2], **fields,
+    )  # fmt: skip
+    return Simulator(scenario, Multipath(last_delay=4)).draw_slots(1, Stream.of("test", 0))
+
+
+def test_interferers_send_only_in_their_burst():
+    drops = small_cell(interferers=1, burst_symbols=2, first_burst_symbol=5)
+    others = (drops.spectrum - small_cell().spectrum).abs().sum((0, 1, 3, 4))
+    assert (others > 1e-3 * others.max()).nonzero()[:, 0].tolist() == [5, 6]
+    assert drops.told().frame.allocation[..., 1].any(1).nonzero()[:, 0].tolist() == [5, 6]
+
+
+def test_a_gain_control_that_is_off_moves_the_adcs_levels():
+    right, off = (small_cell(agc_error_db=db).observe().adc_levels for db in (0, 6))
+    torch.testing.assert_close(off / right, torch.full_like(off, 10 ** (-6 / 20)))

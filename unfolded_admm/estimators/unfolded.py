@@ -11,10 +11,11 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
+from unfolded_admm.estimators.inputs.llrs import Calibration
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features
-from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted
+from unfolded_admm.estimators.learning.values import LearnedValues, Start, discounted, network
 from unfolded_admm.estimators.legacy import weights
 from unfolded_admm.estimators.link.channel import ChannelEstimator
 from unfolded_admm.estimators.link.estimate import LinkValues
@@ -32,6 +33,8 @@ _RATE_SCALES |= dict.fromkeys(
 _RATE_SCALES |= dict.fromkeys(
     ["path_cost", "path_price", "path_step", "profile_step", "phase_step"], 0.5
 )
+_RATE_SCALES |= {"llr_gain": 0.3, "guess_odds": 3.0}
+_OF_LLRS: dict[str, Start] = Calibration(guess_odds=1e-4)._asdict()
 _SYMBOL_GRADIENT = 0.7
 
 
@@ -198,6 +201,24 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         found = p.ops.network(s.weights[1], link, users, index)
         learned = {k: v[:, 0].mT for k, v in zip(self.for_links.rate_scales, found, strict=True)}
         return LinkValues(**learned, **{k: v[index] for k, v in self.for_links.fixed.items()})
+
+    def _calibration(self, p: Problem, s: State) -> Calibration | None:
+        if p.given is None or "for_llrs" not in self._modules:
+            return None
+        link, users = self._features(p, s)
+        index = min(s.layer, len(self.for_llrs.biases) - 1)
+        return Calibration(*network(self.for_llrs.stacked(link), link, users, index))
+
+    @own_precision(weights=True)
+    def _calibrate(self, on: bool) -> None:
+        """Add the values that calibrate the LLRs, which `learn=llrs` trains, or drop them."""
+        if not on:
+            self._modules.pop("for_llrs", None)
+        elif "for_llrs" not in self._modules:
+            layers, hidden = len(self.for_slots.biases), self.for_slots.user_in.shape[1]
+            self.for_llrs = self._like_the_model(
+                LearnedValues(layers, hidden, {}, _OF_LLRS, features.SLOT_COUNTS, _RATE_SCALES)
+            )
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:
         if not self.training:

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.diagnostics.coverage import Coverage, warn_if_outside
 from unfolded_admm.estimators.diagnostics.misfit import finished
-from unfolded_admm.estimators.inputs.llrs import Decoder, with_decoded, with_llrs
+from unfolded_admm.estimators.inputs.llrs import Calibration, Decoder, with_decoded, with_llrs
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import LearnedValues
 from unfolded_admm.estimators.runtime.chunks import Chunks, Fields
@@ -66,7 +66,10 @@ class Unrolled(Estimator):
 
     def _decide(self, p: Problem, s: Any) -> Result:
         p = p.after(s)
-        return with_llrs(p, self.result(p, s))
+        return with_llrs(p, self.result(p, s), self._calibration(p, s))
+
+    def _calibration(self, p: Problem, s: Any) -> Calibration | None:
+        return None
 
     def forward(
         self, observation: Observation | Slot, decoder: Decoder | None = None, every: int = 4
@@ -134,6 +137,8 @@ class Unrolled(Estimator):
         model.use_channel(self.channel_estimator.name)
         model.use_parts(**self.part_specs())
         model.amplifiers_in_use = self.amplifiers_in_use
+        if "for_llrs" in self._modules:
+            cast(Any, model)._calibrate(True)
         for name, values in self.named_modules():
             if isinstance(values, LearnedValues):
                 cast(LearnedValues, model.get_submodule(name)).learn(values.rate_scales)

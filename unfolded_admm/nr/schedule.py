@@ -64,13 +64,7 @@ class Schedule:
         The decoder keeps its messages between calls, so in the loop the slots must be one chunk.
         """
         memories = [Memory() for _ in self.users]
-        unaided: list[Tensor] = []  # a decoder of the wrong word spoils the later LLRs
-
-        def decoder(llr: Tensor) -> Tensor:
-            unaided[:] = unaided or [llr.detach().clone()]
-            return self.extrinsic(llr, memories)
-
-        loop = {"decoder": decoder, "every": every}
+        loop = {"decoder": lambda llr: self.extrinsic(llr, memories), "every": every}
         estimate = estimator(slot, **loop if _loops(estimator, every) else {})
         decoded = [
             user.decode(own, self._rows, self._final_iterations, memory)
@@ -78,9 +72,11 @@ class Schedule:
                 self.users, self._split(estimate.llr), memories, strict=True
             )
         ]
-        for number, (user, (_, passed)) in enumerate(zip(self.users, decoded, strict=True)):
-            failed = (self._split(llr)[number][~passed] for llr in (estimate.llr, *unaided))
-            if not passed.all() and any(user.looks_clean(llr, self._rows).any() for llr in failed):
+        for number, (user, llr) in enumerate(
+            zip(self.users, self._split(estimate.llr), strict=True)
+        ):
+            passed = decoded[number][1]
+            if not passed.all() and user.looks_clean(llr[~passed], self._rows).any():
                 _warn_of_a_clean_failure(number)
         return estimate, decoded
 

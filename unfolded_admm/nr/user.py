@@ -15,6 +15,7 @@ from unfolded_admm.nr.waveform import Waveform
 from unfolded_admm.phy.frame import in_frequency_order
 
 _CLEAN = 0.1  # the most doubt about a code bit, in bits
+_CONTRADICTED = 0.2  # of a word's bits
 
 
 class User:
@@ -85,9 +86,11 @@ class User:
 
     def extrinsic(self, llr: Tensor, rows: slice, iterations: int, memory: Memory) -> Tensor:
         places, (order, _, layers, *_) = self._places(rows), self.grant
-        added = self.code.extrinsic(self._word(llr, places), iterations, memory) * self.signs.to(
-            llr
-        )
+        word = self._word(llr, places)
+        added = self.code.extrinsic(word, iterations, memory)
+        # A decoder that contradicts clean LLRs has the wrong code, and would spoil the estimate.
+        contradicts = (added * word < 0).float().mean(1) > _CONTRADICTED
+        added = added * ~(contradicts & self.looks_clean(llr, rows))[:, None] * self.signs.to(llr)
         grid = torch.zeros_like(llr).flatten(1, 2)
         grid[:, places, :, :order] = added.unflatten(1, (-1, layers, order))
         return grid.view(llr.shape)

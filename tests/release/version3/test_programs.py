@@ -40,7 +40,7 @@ def assert_gives_what_it_gave(model, key):
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("key", CASES)
-def test_a_stored_model_gives_what_it_gave(key, compiled):
+def test_a_stored_model_gives_what_it_gave(key, compiled, as_released):
     model = ua.load(FIXTURES / f"{key.partition('/')[0]}.pt", compiled=compiled)
     assert_gives_what_it_gave(model, key)
 
@@ -109,7 +109,7 @@ def test_a_run_with_the_former_defaults_resumes_more_than_once(tmp_path):
     assert checkpoint["unfolded_admm"]["recipe"]["lr"] == 0.008
 
 
-def test_the_same_command_ends_the_run_where_the_release_did(tmp_path, capsys):
+def test_the_same_command_ends_the_run_where_the_release_did(tmp_path, capsys, as_released):
     last = tmp_path / "checkpoints" / "last.ckpt"
     last.parent.mkdir()
     last.write_bytes(lzma.decompress((FIXTURES / "stopped.ckpt.xz").read_bytes()))

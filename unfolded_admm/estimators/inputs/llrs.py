@@ -1,12 +1,15 @@
 """A slot's LLRs from the prior, and a decoder's answer to them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from unfolded_admm.estimators.blocks import symbols
+from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.inputs.problem import Problem, Result
+from unfolded_admm.estimators.link.estimate import per_slot
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.frame import SUREST
 
@@ -17,23 +20,36 @@ _OVERCONFIDENCE = 0.27
 Decoder = Callable[[Tensor], Tensor]  # from LLRs [slots, S, M, K, B] to extrinsic ones
 
 
-def with_llrs(p: Problem, result: Result) -> Result:
+class Calibration(NamedTuple):
+    """How far each user's LLRs are trusted in each OFDM symbol: numbers, or [B, S, 1, K]."""
+
+    llr_gain: Value = 1.0
+    linear_odds: Value = 1.0  # a factor on those of the linear detector; see `llr_mixture`
+    guess_odds: Value = 0.0  # that a bit is no better than a guess
+
+
+def with_llrs(p: Problem, result: Result, calibration: Calibration | None = None) -> Result:
     """An observation's result stays as it is."""
     if p.given is None:
         return result
     assert result.to_symbols is not None
     data = p.given.data[:, p.given.bins, :, None]
-    llr = p.parts.prior.llr(p, result.to_symbols) * data
+    gain, odds, guess = map(per_slot, calibration or Calibration())
+    llr = p.parts.prior.llr(p, result.to_symbols) * (data * gain)
     if result.by_linear is not None:
         linear = p.parts.prior.llr(p, result.by_linear) * data
-        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2)).view_as(llr)
+        if isinstance(odds, Tensor):
+            odds = odds.expand(-1, -1, llr.shape[2], -1, -1).flatten(1, 2)
+        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2), odds).view_as(llr)
     u = result.link and result.link.interference
     if u is not None and result.evidence is not None:
         others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
         share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
         llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
-    if (doubt := result.link and result.link.doubt) is not None and doubt.any():
-        llr = _or_a_guess(llr, doubt.view(-1, 1, 1, 1, 1))
+    if (alias := result.link and result.link.doubt) is not None:
+        guess = guess + (alias / (1 - alias)).view(-1, 1, 1, 1, 1)
+    if isinstance(guess, Tensor) and guess.any():
+        llr = _or_a_guess(llr, guess / (1 + guess))
     return result._replace(llr=on_grid(p, llr))
 
 

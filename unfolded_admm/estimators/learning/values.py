@@ -55,7 +55,7 @@ def network(weights: Weights, link: Tensor, users: Tensor, index: int) -> list[T
     per_link = scales[:first] * (logs[:first] + squash(shift[..., :first], RANGE))
     per_user = scales[first:] * (logs[first:] + squash(shift[..., first:] + by_user, RANGE))
     pairs = (per_link.exp(), w.forms[1, :first]), (per_user.exp(), w.forms[1, first:])
-    return [v for part, odds in pairs for v in (part / (1 + odds * part)).mT.split(1, -2)]
+    return [v[..., None, :] for part, odds in pairs for v in (part / (1 + odds * part)).unbind(-1)]
 
 
 class LearnedValues(nn.Module):

@@ -18,6 +18,7 @@ def make_room(model: Any, weights: dict[str, Tensor], prefix: str) -> None:
         has_amplifiers = f"{prefix}amplifier_stage.log_doubt" in weights
         if has_amplifiers or "amplifier_stage.log_doubt" in model.state_dict():
             model.amplifiers_in_use = has_amplifiers
+        model._calibrate(f"{prefix}for_llrs.biases" in weights)
     if all(prefix + name in weights for name in version1.WEIGHTS):
         _from_version1(model, weights, prefix)
     # Version 3 has weights for all link values, even for those that get no gradient.

@@ -11,6 +11,7 @@ from unfolded_admm.phy import ofdm
 
 _POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _COMMON_VARIANCE = 100.0  # of what all antennas' log powers share; it takes up a common misfit
+_LEAST_INFORMATION = 1.0  # on a log power; below it, the slope rests on a few flipped signs
 _CLIPPING = 0.25  # the outermost threshold's square over the input power, at which half is clipped
 _BLUR = 8.0  # chosen on validation slots with a gain control that is 8 to 20 dB off
 
@@ -56,12 +57,11 @@ def likely_powers(
     on the ratio alone, so more signal has the likelihood of less noise. What is uncertain in the
     signal looks like noise too, and its power is known only to the share `error`. Antennas whose
     signals correlate with ρ have log powers that correlate with |ρ|², of deviation `spread`.
-    With an information below 1, the slope rests on a few flipped signs, and counts less.
     """
     slope, information = (v[:, 0] for v in likelihood(cells, noise_power))
     uncertain = 1 / (noise_power / (2 * cells.deviation.square())).mean(1) - 1
     unexplained = slope.sum(-1, True) / (information.sum(-1, True) + 1)
-    few_flips = 1 / (information.mean(-1, True) + 1e-9)
+    few_flips = _LEAST_INFORMATION / (information.mean(-1, True) + 1e-9)
     weight = 1 / (1 + few_flips + information * error**2 * (uncertain**2 + unexplained**2))
     power = signal.diagonal(0, 1, 2).real[:, None]
     prior = spread**2 * ofdm.power(signal) / (power * power.mT) + _COMMON_VARIANCE

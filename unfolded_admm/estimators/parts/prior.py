@@ -19,6 +19,11 @@ from unfolded_admm.phy.ofdm import power
 # the likelihood. Its message is damped more by this factor, chosen on simulated validation draws.
 _SPREAD_STEP = 0.1
 
+# The errors of signs are far from independent, so even a right model looks wrong behind 1-bit ADCs,
+# most of all in the first layers. There the guard waits, and widens the variances. Both constants
+# were chosen on validation drops, with `benchmarks/mismatch.py` as the counterweight.
+_FIRST_GUARDED_LAYER, _SIGNS_WIDENING = 3, 1.4
+
 LinearStep = Callable[[Message], Fit]
 Posterior = Callable[[Problem, Message], Message]
 
@@ -113,7 +118,10 @@ class Prior(Part):
 
     def next_distortion(self, p: Problem, s: State, posterior: Posterior) -> Tensor:
         """The guard's step on δ, by which the symbols stray from the constellation."""
-        factor, least = p.ops.narrowing(s.surprise), p.least_distortion()
+        one_bit, least = p.levels.shape[-1] == 2, p.least_distortion()
+        if one_bit and p.layer < _FIRST_GUARDED_LAYER:
+            return s.distortion
+        factor = _SIGNS_WIDENING if one_bit else p.ops.narrowing(s.surprise)
         belief = posterior(p, p.ops.to_points(s.to_symbols, s.distortion, factor))
         return p.ops.learn_distortion(
             s.distortion, s.to_symbols, belief, s.channel.data, factor, least, p.parts.link.margins
