@@ -1,5 +1,6 @@
 """What a receiver is told of a slot, and what it has estimated of the link so far."""
 
+import math
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from unfolded_admm.estimators.link import interference, phases
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser
 from unfolded_admm.phy.frame import Frame
+
+_BINS_PER_ANTENNA = 1.5  # below which `LinkEstimate.model` takes the channel's error as larger
 
 
 class Given(NamedTuple):
@@ -206,11 +209,13 @@ class LinkEstimate(NamedTuple):
         error = error if self.error_by_symbol is None else error * self.error_by_symbol
         return error + power[:, None] * (self.phases.variance * given.phase_matters)[:, :, None]
 
-    def model(self, given: Given, error_gain: Value = 1.0, leak: float = 0.0) -> linear.Channel:
+    def model(self, given: Given, error_gain: Value = 1.0, care: float = 0.0) -> linear.Channel:
         """The linear step's model. What is unknown of the channel and the phases is noise to it.
 
-        So is the share `leak` of interference that comes in bursts, whose few samples give its
-        directions only roughly.
+        Early layers take `care`, up to 1, so that no wrong decision bends the link for good. That
+        share of a burst of interference, whose few samples give its directions only roughly, is
+        noise too. And where the antennas outnumber the bins, the channel's error lies in the
+        users' own few directions, and does not average out over the array as noise would.
         """
         clock, clock_offset = given.clock, self.phases.clock_offset
         phasors, rotation = self.phases.phasors(clock), clock.rotation(self.phases.offset)
@@ -218,11 +223,12 @@ class LinkEstimate(NamedTuple):
         dc = ofdm.to_frequency(rotation.conj())
         dc = (dc if slip is None else dc * slip.conj()).mT.mul(self.dc.mT).mT
         sent, u = (given.pilot_power + given.data).mT, self.interference
-        mismatch = (self.unknown(given, error_gain) @ sent).mT
+        excess = max(_BINS_PER_ANTENNA * self.error.shape[1] / len(given.bins), 1) ** 2
+        mismatch = (self.unknown(given, error_gain * excess ** math.sqrt(care)) @ sent).mT
         if u is not None and self.bursts is not None:
             u = linear.bins_last(u * self.bursts.sqrt()[..., None, None, None])
             hit = (self.bursts > 1)[..., None, None]
-            mismatch = mismatch + leak * hit * ofdm.power(u).sum(-1)
+            mismatch = mismatch + care * hit * ofdm.power(u).sum(-1)
         if self.unexplained is not None:
             mismatch = mismatch + self.unexplained * given.data.amax((0, 2))[:, None]
         return linear.Channel(

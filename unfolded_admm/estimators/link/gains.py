@@ -11,7 +11,7 @@ from unfolded_admm.phy import ofdm
 
 _POWER_PRECISION = 25.0  # of the prior of an antenna's log power
 _COMMON_VARIANCE = 100.0  # of what all antennas' log powers share; it takes up a common misfit
-_LEAST_INFORMATION = 1.0  # on a log power; below it, the slope rests on a few flipped signs
+_LEAST_INFORMATION = 2.0  # on a log power; below it, the slope rests on a few flipped signs
 _CLIPPING = 0.25  # the outermost threshold's square over the input power, at which half is clipped
 _BLUR = 8.0  # chosen on validation slots with a gain control that is 8 to 20 dB off
 

@@ -31,9 +31,9 @@ ON_SLOTS = {
     "fitted_odds": 6.0,
 }
 
-# The share of a burst's power that counts as white falls by this factor in each layer, down to the
-# least. Both were chosen on validation slots of `benchmarks/corners.py`.
-_LEAK_FALL, _LEAST_LEAK = 0.8, 0.05
+# The `care` of `LinkEstimate.model` falls by this factor in each layer, down to the least. Both were
+# chosen on validation slots of `benchmarks/corners.py`.
+_CARE_FALL, _LEAST_CARE = 0.8, 0.05
 
 
 def _wrong_channel(found: Any, kind: Any, p: Problem) -> str | None:
@@ -167,8 +167,8 @@ class TrackedLink(Link, name="tracked"):
         if gain is not None:
             s = s._replace(to_adc=s.to_adc.scaled(gain), from_adc=s.from_adc.scaled(gain))
             signal = signal * gain.sqrt()
-        leak = max(_LEAK_FALL**s.layer, _LEAST_LEAK)
-        channel = link.model(tracker.given, v.error_gain, leak)
+        care = max(_CARE_FALL**s.layer, _LEAST_CARE)
+        channel = link.model(tracker.given, v.error_gain, care)
         fitted = per_slot(v.fitted_odds / (1 + v.fitted_odds))
         if link.unexplained is not None:  # no estimate has taken up that part of the mismatch
             whole = channel.on_data(channel.mismatch).mean(2, keepdim=True).sum(-1, keepdim=True)
