@@ -19,6 +19,7 @@ from unfolded_admm.phy.quantisers import lloyd_max
 from unfolded_admm.simulation import Stream
 
 SYMBOLS, TAPS = 14, 4
+_NO_FAULTS = ("received well", "with a silent user")
 
 
 class Corner(NamedTuple):
@@ -106,15 +107,22 @@ class Outcome(NamedTuple):
     sure_and_wrong: float
     warned: bool
     cfo: float
+    sure_of_silence: float  # the share of a silent user's LLRs that lie above 5
 
 
 def received(model: Any, arguments: dict[str, Any], bits: np.ndarray) -> Outcome:
     with warnings.catch_warnings(record=True, action="always") as said:
         estimate = model(ua.Slot(**arguments))
-    llr = estimate.llr.numpy()[arguments["data"]][:, : bits.shape[1]]
+    llr, silent = np.split(estimate.llr.numpy()[arguments["data"]], [bits.shape[1]], 1)
     wrong, warned = (llr > 0) != bits, any(w.category is ModelMismatchWarning for w in said)
     sure = (wrong & (abs(llr) > 5)).mean()
-    return Outcome(wrong.mean(), sure, warned, estimate.frequency_offset.item())
+    return Outcome(
+        wrong.mean(),
+        sure,
+        warned,
+        estimate.frequency_offset.item(),
+        (abs(silent) > 5).sum() / max(silent.size, 1),
+    )
 
 
 def corners(options: argparse.Namespace) -> None:
@@ -131,10 +139,12 @@ def corners(options: argparse.Namespace) -> None:
             "silently wrong": ours.sure_and_wrong > 0.01 and not ours.warned,
             "received well": well,
             "received well, and warned": well and ours.warned and not corner.silent,
+            "with a silent user": corner.silent,
+            "sure of a silent user's bits": ours.sure_of_silence > 0.01 and not ours.warned,
             "clearly behind lmmse": ours.wrong > 1.25 * theirs.wrong + scatter,
         }
         counts.update({name: int(value) for name, value in found.items()})
-        if options.list and (faults := [k for k, v in found.items() if v and k != "received well"]):
+        if options.list and (faults := [k for k, v in found.items() if v and k not in _NO_FAULTS]):
             print(seed, faults, corner, ours, f"lmmse: {theirs.wrong:.3f}", flush=True)
     print(f"Of {options.slots} slots:", ", ".join(f"{n} {name}" for name, n in counts.items()))
 

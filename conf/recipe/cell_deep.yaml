@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped weights' training, in which every slot passes all layers. Give it
+# The stage of the shipped weights' training in which every slot passes all layers. Give it
 # init=PATH, the last checkpoint of recipe=cell.
 defaults:
   - cell

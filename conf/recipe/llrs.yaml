@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped weights' training, which calibrates the LLRs.
+# The stage of the shipped weights' training that calibrates the LLRs.
 defaults:
   - override /slots: corners
 

@@ -21,7 +21,7 @@ carrier_hz: 3.5e9                 # for the Doppler shift and the phase compensa
 interferers: 0                    # undeclared users, placed and moving like the others
 interferer_power_db: 0.0          # what each of them sends, over what a user sends
 interferer_constellation: 16qam   # what they send
-burst_symbols: null               # on how many adjacent symbols; null: up to the slot's end
+burst_symbols: null               # on how many adjacent symbols, as far as the slot goes; null: all
 first_burst_symbol: 0             # counted from 0
 interferer_bins: same             # same: the users' data bins; other: the rest of the data bins
 calibration_error_deg: 0.0        # each antenna's phase is uniform within ± this

@@ -61,19 +61,27 @@ def test_a_slot_is_received_alike_beside_one_with_a_burst_and_one_with_an_alias(
         assert (llr - alone).norm() < 0.01 * alone.norm()
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_silent_users_port_is_not_matched_one_subcarrier_further(seed):
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("gains", "delay", "offset"),
+    [((0, 1), 0, 0.0), ((1, 0), 0, 0.3), ((1, 1), 14, 0.0), ((1, 0.2), 0, 0.75)],
+    ids=["silent", "silent with a CFO", "late", "weak with a large CFO"],
+)
+def test_one_users_port_is_not_taken_for_the_others(gains, delay, offset, seed):
     rng, pilots = np.random.default_rng(seed), torch.zeros(1, 2, 128, 2, dtype=torch.cfloat)
     values = torch.from_numpy(1j ** rng.integers(4, size=(2, 24))).to(torch.cfloat)
     pilots[0, :, 0:48:2, 0] = pilots[0, :, 1:48:2, 1] = values
-    y = torch.fft.ifft(pilots[..., 1:], dim=2, norm="ortho")
+    first, second = torch.fft.ifft(pilots, dim=2, norm="ortho").split(1, -1)
+    y = gains[0] * first.roll(delay, 2) + gains[1] * second
+    y = y * torch.exp(2j * np.pi * offset / 128 * torch.arange(128))[:, None]
     y = y + 0.05 * torch.from_numpy(rng.normal(size=(1, 2, 128, 2, 2)) @ [1, 1j]).to(y)
-    assert abs(matching.best_offset(y, pilots, (0, 8), 2.0)[0]) < 0.1
+    assert abs(matching.best_offset(y, pilots, (0, 8), 2.0)[0] - offset) < 0.1
 
 
 def test_pilots_that_match_a_subcarrier_further_are_blamed_on_the_port():
     slot = ua.Slot(**drawn(Corner(), 0)[0], rotations=np.ones(14))
     assert "wrong DMRS port" in _advice(Cause.ROTATIONS, [0], 1.02, slot)
+    assert "wrong DMRS port" in _advice(Cause.ROTATIONS, [0], 1.3, slot)
     assert "carrier_hz" in _advice(Cause.ROTATIONS, [0], 0.1, slot)
 
 
@@ -145,3 +153,21 @@ def test_the_guard_costs_no_drop_much_behind_1_bit_adcs():
         for one in (model, without_guard(model))
     )
     assert (guarded / bare).max() < 10 ** (3 / 20)
+
+
+def test_a_loud_users_leak_into_a_silent_ones_channel_is_not_taken_for_data():
+    model = ua.load("unfolded", compiled=True)
+    slots = (drawn(Corner(1, 64, (20.0, 20.0), silent=True), seed)[0] for seed in range(20, 24))
+    assert sum(model(ua.Slot(**slot)).silent[1] for slot in slots) >= 3
+
+
+def test_learned_llrs_are_saved_truncated_and_absent_from_a_new_model(tmp_path):
+    model, slot = ua.load("unfolded"), ua.Slot(**drawn(Corner(1, 2, (30.0,), adc_bits=1), 0)[0])
+    ua.save(model.truncated(3), tmp_path / "short.pt")
+    short, third = ua.load(tmp_path / "short.pt"), list(model.estimates(slot, 3))[-1]
+    short.convergence = 0
+    assert (short(slot).llr - third.llr).norm() < 0.1 * third.llr.norm()
+    weights = {k: w for k, w in short.state_dict().items() if not k.startswith("for_llrs.")}
+    assert weights.keys() == ua.UnfoldedADMM(3).state_dict().keys() != short.state_dict().keys()
+    short.load_state_dict(weights)
+    assert (short(slot).llr - third.llr).norm() > 0.2 * third.llr.norm()

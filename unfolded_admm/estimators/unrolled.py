@@ -130,6 +130,7 @@ class Unrolled(Estimator):
 
     def truncated(self, layers: int) -> Self:
         """A cheaper copy that stops after `layers` layers."""
+        check_count("layers", layers)
         depth = "iterations" if "iterations" in self.architecture else "layers"
         model = type(self)(**{**self.architecture, depth: layers})
         if layers > self.layers:

@@ -101,7 +101,9 @@ def estimator_for(
     learned = _WEIGHTS_OF.get(str(values.get("learn")), "")
     for name, weight in estimator.named_parameters():
         weight.requires_grad_(name not in frozen and name.startswith(learned))
-    if learned and not any(weight.requires_grad for weight in estimator.parameters()):
+    if values.get("learn") == "amplifiers" and not any(
+        weight.requires_grad for weight in estimator.parameters()
+    ):
         raise ValueError(
             "learn is amplifiers, but this model has no weights for them. Use unfolded, with "
             "amplifiers=true and three layers or more."

@@ -30,6 +30,7 @@ _IN_RANGE, _WIDEST = 0.3, 6.0  # CFOs that the receiver finds, and that this sea
 _MOST_ANTENNAS = 4  # in that search
 # See `_silent`. These were chosen on the validation draws of `benchmarks/corners.py`.
 _BY_CHANCE, _BY_CHANCE_WITH_DATA = 1.15, 12.0
+_KEPT, _LEAK = 0.45, 3e-3  # of a user's power by the pilots, and of the loudest user's
 
 
 class Cause(IntEnum):
@@ -101,18 +102,22 @@ def _silent(p: Problem, result: Result) -> Tensor:
     """Bool [B, K]. Noise alone gives a channel estimate about the power of its own error.
 
     A weak user's rises far above that once the data refine it. That of noise rises a little too,
-    since the symbols are fitted to it, so the pilots' ratio counts twice.
+    since the symbols are fitted to it, so the pilots' ratio counts twice. Where pilots are few,
+    loud users leak into the estimate too. The data then take most of it away again.
     """
     given = p.given
     assert given is not None
     assert p.link is not None
     assert result.link is not None
-    by_pilots, at_the_end = (
-        link.power(given).sum(1) / (link.error.sum(1) + 1e-20) for link in (p.link, result.link)
-    )
-    if result.prediction is None:  # no layer has refined the link
+    first, last = (link.power(given).sum(1) for link in (p.link, result.link))
+    by_pilots = first / (p.link.error.sum(1) + 1e-20)
+    if result.by_linear is None:  # no layer has refined the link
         return by_pilots < _BY_CHANCE
-    return by_pilots.square() * at_the_end < _BY_CHANCE_WITH_DATA
+    by_data = last / (result.link.error.sum(1) + 1e-20)
+    leaked = (last < _KEPT * first) & (last < _LEAK * last.amax(-1, keepdim=True))
+    if leaked.any():
+        leaked = leaked & (_Symmetry.of(given, result.by_linear).in_phase()[0] < _CLEAR)
+    return leaked | (by_pilots.square() * by_data < _BY_CHANCE_WITH_DATA)
 
 
 def _causes(p: Problem, result: Result, frame: Frame) -> tuple[Tensor, Tensor]:

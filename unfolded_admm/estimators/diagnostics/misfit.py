@@ -86,6 +86,12 @@ def _advice(cause: Cause, users: list[int], offset: float, slot: Slot) -> str:
             "do not. Likely cause: a wrong DMRS port, since another port's pilots lie one "
             "subcarrier further."
         )
+    if cause == Cause.ROTATIONS and slot.rotations is not None and abs(offset) > 0.5:
+        return (
+            f"The pilots match at a frequency offset of {offset:+.1f} subcarriers, but the data "
+            "do not. Likely cause: a wrong DMRS port, which moves that offset by a subcarrier or "
+            "two. If the offset is real, carrier_hz or rotations is wrong."
+        )
     if cause == Cause.ROTATIONS:
         return (
             "Each OFDM symbol has a phase of its own, as in 5G NR. Likely cause: carrier_hz or "

@@ -9,7 +9,8 @@ from unfolded_admm.estimators.link.phases import phasor
 from unfolded_admm.phy import ofdm
 
 _COARSE, _FINE = 0.5, 1 / 16  # the steps of the search, in subcarriers
-_TIE = 0.025  # of the strength, by which noise may favour one of two equal matches
+_RIVAL = 0.3  # of the best offset's strength, from which another one is looked at
+_TIE = 0.3  # of one user's match, by which noise may favour one of two equal offsets
 MOST_SYMBOLS = 16
 
 
@@ -51,17 +52,46 @@ def best_offset(
 ) -> tuple[Tensor, Tensor]:
     """The CFO [B] within `centre` ± `widest` at which the paths in the `window` are strongest,
     and the mean of the `delay_profile` over the window there."""
-    delays = torch.arange(math.floor(window[0]), math.ceil(window[1]) + 1) % y.shape[-2]
+    delays = _delays(window, y.shape[-2])
 
     def best_of(offsets: Tensor) -> tuple[Tensor, Tensor]:
         profiles = torch.stack([delay_profile(y, pilots, one)[:, delays] for one in offsets])
-        # One DMRS port's pilots are another's, a subcarrier further. The smaller offset wins a tie.
-        distance = (offsets - centre).abs()
-        prior = 1 - 0.002 * distance - _TIE * (distance / _COARSE - 1).clamp(0, 1)
+        prior = 1 - 0.002 * (offsets - centre).abs()  # the smaller offset wins a tie
         place = (strength(profiles) * prior).argmax(0, keepdim=True)
         return offsets.gather(0, place)[0], profiles.mean(-1).gather(0, place)[0]
 
     coarse = centre + torch.arange(-widest, widest + _COARSE / 2, _COARSE).to(y.real)
     rough, _ = best_of(coarse[:, None].expand(-1, len(y)))
     fine = torch.arange(-_COARSE / 2, _COARSE / 2 + _FINE / 2, _FINE).to(y.real)
-    return best_of(rough + fine[:, None])
+    offset, match = best_of(rough + fine[:, None])
+    return _among_ports(y, pilots, delays, offset, centre) if pilots.shape[
+        -1
+    ] > 1 else offset, match
+
+
+def _among_ports(
+    y: Tensor, pilots: Tensor, delays: Tensor, offset: Tensor, centre: float
+) -> Tensor:
+    """One DMRS port's pilots are another's, a subcarrier or two further. So where a user is weak,
+    late or silent, a wrong `offset` matches as well as the right one.
+
+    Of such rivals, the one at which most users match wins. Each user counts alike, however weak,
+    and at any delay. In a tie, the offset nearest to the `centre` wins.
+    """
+    offsets = offset + torch.arange(-2, 3).to(offset)[:, None]
+    together = torch.stack([strength(delay_profile(y, pilots, one)[:, delays]) for one in offsets])
+    is_rival = together >= _RIVAL * together[2]
+    if (is_rival.sum(0) == 1).all():
+        return offset
+    users = pilots.split(1, -1)
+    each = torch.stack(
+        [torch.stack([strength(delay_profile(y, own, one)) for own in users]) for one in offsets]
+    ).sqrt()
+    score = each.sum(1) * is_rival
+    is_tied = score >= score.amax(0) - _TIE * each[2].amax(0)
+    nearest = (offsets - centre).abs().where(is_tied, math.inf).argmin(0, keepdim=True)
+    return offsets.gather(0, nearest)[0]
+
+
+def _delays(window: tuple[float, float], size: int) -> Tensor:
+    return torch.arange(math.floor(window[0]), math.ceil(window[1]) + 1) % size

@@ -51,8 +51,8 @@ class LinkTracker(NamedTuple):
         start, variance, posterior = sync.cfo_from_pilots(given, link, y, variance, near)
         link, left = self._from_pilots(start, y, variance, distortion, near)
         together, doubt = sync.pilots_lie_together(given), None
-        has_aliases = posterior is not None and not (together or given.scattered_pilots)
-        if has_aliases and (peaks := aliases.Peaks.of(*posterior)):
+        has_aliases = not (together or given.scattered_pilots)
+        if has_aliases and posterior is not None and (peaks := aliases.Peaks.of(*posterior)):
             offset, doubt = aliases.by_data(given, link, y, left, peaks)
             if (offset != start.phases.offset).any():
                 start = start._replace(phases=start.phases._replace(offset=offset))

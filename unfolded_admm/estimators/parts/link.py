@@ -31,8 +31,8 @@ ON_SLOTS = {
     "fitted_odds": 6.0,
 }
 
-# The `care` of `LinkEstimate.model` falls by this factor in each layer, down to the least. Both were
-# chosen on validation slots of `benchmarks/corners.py`.
+# The `care` of `LinkEstimate.model` falls by this factor in each layer, down to the least. Both
+# were chosen on validation slots of `benchmarks/corners.py`.
 _CARE_FALL, _LEAST_CARE = 0.8, 0.05
 
 
