@@ -1,22 +1,14 @@
 # @package _global_
-# The stage of the shipped weights' training that calibrates the LLRs.
+# The last stage of the shipped weights' training, which calibrates the LLRs.
 defaults:
   - override /slots: corners
 
 init: unfolded
 learn: llrs
-loss: bits
-seed: 3
-steps: 900
+steps: 2200   # slots, each of which is received once
 lr: 0.03
-gradient_clip: 0.1
-validate_every: 450
 slots:
-  batch: 12
-  validation_batches: 30
-  depth: 12
-  full_depth_every: 3
-  earlier_layers_weight: 12.0
+  importance: 0.4
   mix:
     corner:
-      weight: 2.5
+      weight: 2.0

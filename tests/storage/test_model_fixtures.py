@@ -112,6 +112,15 @@ def test_a_version_4_file_keeps_its_radio_and_its_amplifiers():
     assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(stored["signal"])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_version_4_file_keeps_the_calibration_of_its_llrs():
+    stored, expected = (np.load(FIXTURES / f"model_v4_{name}.npz") for name in ("slot", "llrs"))
+    arguments = {name: stored[name] for name in ("samples", "pilots", "data", "adc_levels")}
+    slot = ua.Slot(**arguments, constellation="16qam", prefix=5)
+    llr = ua.load(FIXTURES / "model_v4_llrs.pt")(slot).llr.numpy()
+    assert np.linalg.norm(llr - expected["llr"]) < 3e-3 * np.linalg.norm(llr)
+
+
 @pytest.mark.parametrize("name", ["model_v1.pt", "ep_v1.pt", "model_v2.pt", "model_v3.pt"])
 def test_an_earlier_file_has_no_amplifiers_and_an_ideal_radio(name):
     model = ua.load(FIXTURES / name)

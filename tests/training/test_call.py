@@ -89,3 +89,32 @@ def test_a_training_does_not_warn_of_its_own_validation_data(train):
     model.trained_on = {k: v for k, v in ua.load("unfolded").trained_on.items() if k != "slots"}
     with warnings.catch_warnings(action="error", category=ua.estimators.OutsideTrainingWarning):
         train(init=model)
+
+
+SMALL_SLOTS = [
+    f"slots.mix.{part}.weight=0"
+    for part in ("paper_slot", "cell", "narrow_cell", "nr_slot", "small_slot")
+] + ["slots.mix.corner.scenario.antennas=2"]
+
+
+def test_the_llrs_are_calibrated_and_all_other_weights_stay(tmp_path, capsys):
+    start = ua.UnfoldedADMM(3)
+    for values in start.for_slots.logarithms.values():
+        values.data += 0.01
+    model = ua.train("recipe=llrs", *SMALL_SLOTS, init=start, steps=8, output_dir=tmp_path)
+    weights = model.state_dict()
+    assert all(torch.equal(weights.pop(name), w) for name, w in start.state_dict().items())
+    assert all(name.startswith("for_llrs.") for name in weights)
+    assert weights["for_llrs.user_out.llr_gain"].any()
+    assert "Cross-entropy on other slots" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="earlier result"):
+        ua.train("recipe=llrs", output_dir=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("override", "named"),
+    [("batch=3", "batch is not used"), ("slots.depth=3", "slots.depth"), ("init=ep", "Only the")],
+)
+def test_a_calibration_names_what_it_cannot_use(override, named, tmp_path):
+    with pytest.raises(ValueError, match=named):
+        ua.train("recipe=llrs", override, output_dir=tmp_path)

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_admm.estimators.admm import ClassicalADMM, TunedADMM
 from unfolded_admm.estimators.blocks import cells
 from unfolded_admm.estimators.blocks.messages import Message
-from unfolded_admm.estimators.inputs.llrs import Calibration
+from unfolded_admm.estimators.inputs.llrs import Calibration, RawLlrs
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.layer import MessagePassing, State, Values
 from unfolded_admm.estimators.learning import features
@@ -34,7 +34,8 @@ _RATE_SCALES |= dict.fromkeys(
     ["path_cost", "path_price", "path_step", "profile_step", "phase_step"], 0.5
 )
 _RATE_SCALES |= {"llr_gain": 0.3, "guess_odds": 3.0}
-_OF_LLRS: dict[str, Start] = Calibration(guess_odds=1e-4)._asdict()
+_OF_LLRS: dict[str, Start] = Calibration(guess_odds=1e-5)._asdict()
+_LLR_HIDDEN = 24
 _SYMBOL_GRADIENT = 0.7
 
 
@@ -202,12 +203,21 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         learned = {k: v[:, 0].mT for k, v in zip(self.for_links.rate_scales, found, strict=True)}
         return LinkValues(**learned, **{k: v[index] for k, v in self.for_links.fixed.items()})
 
-    def _calibration(self, p: Problem, s: State) -> Calibration | None:
-        if p.given is None or "for_llrs" not in self._modules:
+    def _calibration(self, p: Problem, s: State, raw: RawLlrs) -> Calibration | None:
+        if "for_llrs" not in self._modules:
             return None
-        link, users = self._features(p, s)
-        index = min(s.layer, len(self.for_llrs.biases) - 1)
-        return Calibration(*network(self.for_llrs.stacked(link), link, users, index))
+        return self._calibration_for(*self._llr_features(p, s, raw))
+
+    def _llr_features(self, p: Problem, s: State, raw: RawLlrs) -> tuple[Tensor, Tensor]:
+        assert p.given is not None
+        assert s.link is not None
+        linear = raw.own if raw.linear is None else raw.linear
+        more = features.of_llrs(p.given, s.link, s.from_adc.variance, raw.own, linear)
+        link, users = map(features.joined, self._features(p, s), more)
+        return link, users
+
+    def _calibration_for(self, link: Tensor, users: Tensor) -> Calibration:
+        return Calibration(*network(self.for_llrs.stacked(link), link, users, 0))
 
     @own_precision(weights=True)
     def _calibrate(self, on: bool) -> None:
@@ -215,9 +225,9 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         if not on:
             self._modules.pop("for_llrs", None)
         elif "for_llrs" not in self._modules:
-            layers, hidden = len(self.for_slots.biases), self.for_slots.user_in.shape[1]
+            # All depths share one set of values.
             self.for_llrs = self._like_the_model(
-                LearnedValues(layers, hidden, {}, _OF_LLRS, features.SLOT_COUNTS, _RATE_SCALES)
+                LearnedValues(1, _LLR_HIDDEN, {}, _OF_LLRS, features.LLR_COUNTS, _RATE_SCALES)
             )
 
     def distortion_block(self, p: Problem, s: State) -> Tensor:

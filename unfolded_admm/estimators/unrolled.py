@@ -1,6 +1,7 @@
 """What all iterative estimators share: the one loop over the layers."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -9,7 +10,13 @@ from torch import Tensor
 from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.estimators.diagnostics.coverage import Coverage, warn_if_outside
 from unfolded_admm.estimators.diagnostics.misfit import finished
-from unfolded_admm.estimators.inputs.llrs import Calibration, Decoder, with_decoded, with_llrs
+from unfolded_admm.estimators.inputs.llrs import (
+    Calibration,
+    Decoder,
+    RawLlrs,
+    with_decoded,
+    with_llrs,
+)
 from unfolded_admm.estimators.inputs.problem import Problem, Result
 from unfolded_admm.estimators.learning.values import LearnedValues
 from unfolded_admm.estimators.runtime.chunks import Chunks, Fields
@@ -66,9 +73,9 @@ class Unrolled(Estimator):
 
     def _decide(self, p: Problem, s: Any) -> Result:
         p = p.after(s)
-        return with_llrs(p, self.result(p, s), self._calibration(p, s))
+        return with_llrs(p, self.result(p, s), partial(self._calibration, p, s))
 
-    def _calibration(self, p: Problem, s: Any) -> Calibration | None:
+    def _calibration(self, p: Problem, s: Any, raw: RawLlrs) -> Calibration | None:
         return None
 
     def forward(

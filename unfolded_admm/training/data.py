@@ -18,8 +18,6 @@ from unfolded_admm.training.loss import mean_error
 from unfolded_admm.training.mix import Mix, drops_for
 from unfolded_admm.training.settings import Settings, SlotSettings
 
-_PAPER_CHANNEL = {"_target_": "unfolded_admm.simulation.channels.SalehValenzuela"}
-
 
 class Batch(NamedTuple):
     """B drops of one scenario and one ADC resolution, or B items of one shape from files."""
@@ -112,7 +110,7 @@ class UplinkData(StepData):
         super().__init__(settings)
         self.mix, self.slots = mix, slots
         if slots is not None:
-            self.slot_mix = Mix({}, _PAPER_CHANNEL, slots.mix, slots.importance, SlotScenario)
+            self.slot_mix = Mix.of_slots(slots.mix, slots.importance)
 
     def step(self, rank: int, step: int) -> list[Batch]:
         stream = Stream.of("train", self.settings.seed, rank, step)

@@ -10,11 +10,12 @@ import numpy as np
 from unfolded_admm.configuration import instantiate
 from unfolded_admm.phy.checks import check_count, check_keys, check_number
 from unfolded_admm.phy.constellations import constellation_named
-from unfolded_admm.simulation.scenario import Scenario
+from unfolded_admm.simulation.scenario import Scenario, SlotScenario
 from unfolded_admm.simulation.uplink import Simulator
 from unfolded_admm.training.choices import choose, shares
 
 Fields = dict[str, Any]
+_PAPER_CHANNEL = {"_target_": "unfolded_admm.simulation.channels.SalehValenzuela"}
 
 
 class Mix:
@@ -50,6 +51,10 @@ class Mix:
         for name in self.shares:
             for _ in range(300):
                 self.simulator(name, rng)
+
+    @classmethod
+    def of_slots(cls, parts: dict[str, Fields], importance: float) -> "Mix":
+        return cls({}, _PAPER_CHANNEL, parts, importance, SlotScenario)
 
     def choose_part(self, rng: np.random.Generator) -> str:
         return list(self.shares)[rng.choice(len(self.shares), p=list(self.shares.values()))]

@@ -25,7 +25,7 @@ from unfolded_admm.phy.checks import check_keys
 from unfolded_admm.phy.precision import own_precision
 from unfolded_admm.plotting.style import save_figure
 from unfolded_admm.storage.atomic import atomic_path, lacks_room
-from unfolded_admm.training import radio, report
+from unfolded_admm.training import llrs, radio, report
 from unfolded_admm.training.checkpoints import RunFiles
 from unfolded_admm.training.data import StepData, UplinkData
 from unfolded_admm.training.files import FileData
@@ -83,6 +83,8 @@ def train(
     values = checked_values(config)
     if values.get("learn") == "radio":
         return radio.learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
+    if values.get("learn") == "llrs":
+        return llrs.learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
     loss, collection = Loss(own_loss or values["loss"]), None
     check_loss_reads(values, loss)
     recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}

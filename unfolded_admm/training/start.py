@@ -11,7 +11,6 @@ from torch import nn
 
 from unfolded_admm.configuration import check_all_are_read, defaults, instantiate, plain
 from unfolded_admm.estimators.inputs.problem import Parts
-from unfolded_admm.estimators.unfolded import UnfoldedADMM
 from unfolded_admm.phy.checks import check_flag
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import to_record
@@ -20,7 +19,6 @@ from unfolded_admm.training.migration import ADDED_TO_RECIPE, ADDED_TO_RECIPE_2
 
 _OF_THE_SIMULATOR = ("scenario", "channel", "mix", "slots", "importance", "sub_batches")
 _OF_OBSERVATIONS = tuple(key for key in _OF_THE_SIMULATOR if key != "slots")
-_WEIGHTS_OF = {"amplifiers": "amplifier_stage.", "llrs": "for_llrs."}  # by the key `learn`
 
 
 def checked_values(config: DictConfig) -> dict[str, Any]:
@@ -29,7 +27,7 @@ def checked_values(config: DictConfig) -> dict[str, Any]:
         raise ValueError("This experiment is an evaluation. Give it to evaluate.py.")
     check_all_are_read(config, "train")
     values: dict[str, Any] = ADDED_TO_RECIPE | ADDED_TO_RECIPE_2 | plain(config)
-    if values.get("learn") not in (None, "radio", *_WEIGHTS_OF):
+    if values.get("learn") not in (None, "radio", "amplifiers", "llrs"):
         raise ValueError(f"learn is {values['learn']!r}. Choose radio, amplifiers, llrs or null.")
     if values["data"] and (key := _first_changed(values, _OF_THE_SIMULATOR)):
         raise ValueError(
@@ -78,16 +76,6 @@ def estimator_for(
         estimator.guard = values["guard"]
     if values.get("amplifiers") is not None:
         estimator.amplifiers_in_use = values["amplifiers"]
-    if values.get("learn") == "llrs":
-        if (
-            loss.is_nmse
-            or not isinstance(estimator, UnfoldedADMM)
-            or not list(estimator.parameters())
-        ):
-            raise ValueError(
-                "learn=llrs needs the model unfolded and a loss of the LLRs. Add loss=bits."
-            )
-        estimator._calibrate(True)
     if loss.is_samples and not list(estimator.layer_parts["likelihood"].parameters()):
         raise ValueError(
             "The loss samples trains only the likelihood, which has no weights in this model. "
@@ -98,12 +86,10 @@ def estimator_for(
         to_record(estimator)  # a model that cannot be saved should fail before it is trained
     estimator.compiled = values["compiled"]
     frozen = _frozen_in(start)
-    learned = _WEIGHTS_OF.get(str(values.get("learn")), "")
+    learned = "amplifier_stage." if values.get("learn") == "amplifiers" else ""
     for name, weight in estimator.named_parameters():
         weight.requires_grad_(name not in frozen and name.startswith(learned))
-    if values.get("learn") == "amplifiers" and not any(
-        weight.requires_grad for weight in estimator.parameters()
-    ):
+    if learned and not any(weight.requires_grad for weight in estimator.parameters()):
         raise ValueError(
             "learn is amplifiers, but this model has no weights for them. Use unfolded, with "
             "amplifiers=true and three layers or more."

@@ -137,21 +137,26 @@ def llr(seen: Message, constellation: Alphabet, prior: Tensor | None = None) -> 
     return posterior_ratios - (0 if prior is None else prior[..., : constellation.bits])
 
 
-def llr_mixture(own: Tensor, linear: Tensor, odds: Value = 1.0) -> Tensor:
+def llr_mixture(own: Tensor, linear: Tensor, odds: Tensor | None = None) -> Tensor:
     """The LLRs [..., n, K, B] of P = (1 - ε) P(bit | own) + ε P(bit | linear); 0 stays 0.
 
     Where users' channels are alike, expectation propagation settles on one of several joint
-    decisions and is sure of it. The linear detector decides on none, and bounds that. Such a user
-    also has bits in doubt, so ε adds at most 3 times the errors that `own` predicts for it.
-    `odds` is a further factor on ε / (1 - ε).
+    decisions and is sure of it. The linear detector decides on none, and bounds that. The `odds`
+    ε / (1 - ε) are those of `mixing_odds` unless they are given.
     """
+    log_odds = (mixing_odds(own, linear) if odds is None else odds).log()
+    one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * linear) + log_odds) for s in (1, -1))
+    return one - zero
+
+
+def mixing_odds(own: Tensor, linear: Tensor) -> Tensor:
+    """[..., 1, K, 1]. A user on whom EP may have settled wrongly also has bits in doubt, so ε adds
+    at most 3 times the errors that `own` predicts for it."""
     by_own, by_linear = (
         ((-v.abs()).sigmoid() * (own != 0)).sum((-3, -1), keepdim=True) + 0.3 for v in (own, linear)
     )
     share = (_MIXED_ERRORS * by_own / by_linear).clamp_max(_LARGEST_MIX)
-    log_odds = (odds * share / (1 - share)).log()
-    one, zero = (logsigmoid(s * own).logaddexp(logsigmoid(s * linear) + log_odds) for s in (1, -1))
-    return one - zero
+    return share / (1 - share)
 
 
 @_by_user

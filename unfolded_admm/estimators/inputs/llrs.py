@@ -28,29 +28,55 @@ class Calibration(NamedTuple):
     guess_odds: Value = 0.0  # that a bit is no better than a guess
 
 
-def with_llrs(p: Problem, result: Result, calibration: Calibration | None = None) -> Result:
+class RawLlrs(NamedTuple):
+    """What a slot's LLRs are made of. Each field broadcasts to [B, S, D, K, bits]."""
+
+    own: Tensor
+    linear: Tensor | None = None  # those of a linear detector
+    linear_odds: Tensor | None = None
+    factor: Value = 1.0  # for the interference
+    alias_odds: Value = 0.0  # that the CFO is wrong
+
+    @classmethod
+    def of(cls, p: Problem, result: Result) -> "RawLlrs":
+        assert p.given is not None
+        assert result.to_symbols is not None
+        data = p.given.data[:, p.given.bins, :, None]
+        raw = cls(p.parts.prior.llr(p, result.to_symbols) * data)
+        if result.by_linear is not None:
+            linear = p.parts.prior.llr(p, result.by_linear) * data
+            odds = symbols.mixing_odds(raw.own.flatten(1, 2), linear.flatten(1, 2))
+            raw = raw._replace(linear=linear, linear_odds=odds[:, None])
+        u = result.link and result.link.interference
+        if u is not None and result.evidence is not None:
+            others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
+            share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
+            raw = raw._replace(factor=(1 - _OVERCONFIDENCE * share)[..., None, None])
+        if (doubt := result.link and result.link.doubt) is not None:
+            raw = raw._replace(alias_odds=(doubt / (1 - doubt)).view(-1, 1, 1, 1, 1))
+        return raw
+
+    def calibrated(self, calibration: Calibration | None) -> Tensor:
+        gain, odds, guess = map(per_slot, calibration or Calibration())
+        llr, guess = self.own * gain, guess + self.alias_odds
+        if self.linear is not None and self.linear_odds is not None:
+            llr = symbols.llr_mixture(llr, self.linear, odds * self.linear_odds)
+        llr = llr * self.factor
+        if isinstance(guess, Tensor) and guess.any():
+            llr = _or_a_guess(llr, guess / (1 + guess))
+        return llr
+
+
+def with_llrs(
+    p: Problem, result: Result, calibration: Callable[[RawLlrs], Calibration | None] | None = None
+) -> Result:
     """An observation's result stays as it is."""
     if p.given is None:
         return result
-    assert result.to_symbols is not None
-    data = p.given.data[:, p.given.bins, :, None]
-    gain, odds, guess = map(per_slot, calibration or Calibration())
-    llr = p.parts.prior.llr(p, result.to_symbols) * (data * gain)
-    if result.by_linear is not None:
-        linear = p.parts.prior.llr(p, result.by_linear) * data
-        if isinstance(odds, Tensor):
-            odds = odds.expand(-1, -1, llr.shape[2], -1, -1).flatten(1, 2)
-        llr = symbols.llr_mixture(llr.flatten(1, 2), linear.flatten(1, 2), odds).view_as(llr)
-    u = result.link and result.link.interference
-    if u is not None and result.evidence is not None:
-        others = ofdm.power(u[:, :, p.given.bins]).sum(-1).mean(-1)
-        share = others / (others + result.evidence.variance.mean((1, 2, 3))[:, None, None])
-        llr = llr * (1 - _OVERCONFIDENCE * share)[..., None, None]
-    if (alias := result.link and result.link.doubt) is not None:
-        guess = guess + (alias / (1 - alias)).view(-1, 1, 1, 1, 1)
-    if isinstance(guess, Tensor) and guess.any():
-        llr = _or_a_guess(llr, guess / (1 + guess))
-    return result._replace(llr=on_grid(p, llr))
+    raw = RawLlrs.of(p, result)
+    return result._replace(
+        llr=on_grid(p, raw.calibrated(calibration(raw) if calibration else None))
+    )
 
 
 def _or_a_guess(llr: Tensor, doubt: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from unfolded_admm.estimators.learning.values import squash
 from unfolded_admm.estimators.link.estimate import Given, LinkEstimate
 from unfolded_admm.phy.ofdm import power
 
-COUNTS, SLOT_COUNTS = (11, 4), (16, 6)  # of the link, and of each user
+COUNTS, SLOT_COUNTS, LLR_COUNTS = (11, 4), (16, 6), (20, 9)  # of the link, and of each user
 
 
 def conditions(c: Channel, input_power: Tensor, levels: int, constellation: Alphabet) -> Tensor:
@@ -105,6 +105,30 @@ def of_estimate(
     error = (error[..., None] + 1e-5).log() / 3 + 1.5
     sparsity = torch.zeros_like(error) if link.sparsity is None else squash(link.sparsity / 2, 2)
     return of_slot, torch.cat([error, sparsity], -1)[:, None]
+
+
+def of_llrs(
+    given: Given, link: LinkEstimate, from_adc: Tensor, own: Tensor, linear: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of a slot's link: its bins, its antennas, and the symbol's unexplained power and share of the
+    interference. Of a user: the errors that its `own` LLRs predict in the symbol and in the slot,
+    and how much more the `linear` detector's LLRs contradict them than they predict."""
+    zeros = torch.zeros_like(from_adc[..., :1])
+    white = zeros if link.unexplained is None else (link.unexplained / from_adc).mean(-1, True)
+    hit = zeros if link.bursts is None else link.bursts.clamp_min(1).log()[..., None, None]
+    sizes = math.log(len(given.bins)) - 4, math.log(from_adc.shape[-1]) - 1.5
+    of_link = joined(zeros.new_tensor(sizes).view(1, 1, 1, -1), squash(white.log1p(), 3), hit)
+
+    sent = (own != 0).to(own)
+    chances = own.abs(), linear.abs(), linear * own.sign()
+    by_own, by_linear, against = (((-v).sigmoid() * sent).sum((2, 4)) for v in chances)
+    count = sent.sum((2, 4)) + 1
+    of_users = [
+        ((by_own + 0.1) / count).log() / 3 + 1.5,
+        ((by_own.sum(1, True) + 0.1) / count.sum(1, True)).log() / 3 + 1.5,
+        squash(5 * ((against.sum(1, True) + 1) / (by_linear.sum(1, True) + 1)).log(), 3),
+    ]
+    return of_link, joined(*(v[..., None] for v in of_users))
 
 
 def _redundancy(response: Tensor, noise_energy: Tensor) -> Tensor:
