@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from unfolded_admm.estimators.blocks import symbols
 from unfolded_admm.estimators.blocks.messages import Value
@@ -81,9 +80,9 @@ def with_llrs(
 
 def _or_a_guess(llr: Tensor, doubt: Tensor) -> Tensor:
     """The LLRs of P = (1 - doubt) P(bit) + doubt / 2."""
-    log_odds = (doubt.clamp_min(1e-30) / (2 - 2 * doubt)).log()
-    one, zero = (logsigmoid(sign * llr).logaddexp(log_odds) for sign in (1, -1))
-    return (one - zero).where(doubt > 0, llr)
+    odds = doubt.clamp_min(1e-30) / (2 - 2 * doubt)
+    one, zero = (((sign * llr).sigmoid() + odds).log() for sign in (1, -1))
+    return one - zero if doubt.all() else (one - zero).where(doubt > 0, llr)
 
 
 def with_decoded(p: Problem, result: Result, decoder: Decoder) -> Problem:
