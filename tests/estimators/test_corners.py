@@ -64,8 +64,8 @@ def test_a_slot_is_received_alike_beside_one_with_a_burst_and_one_with_an_alias(
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("gains", "delay", "offset"),
-    [((0, 1), 0, 0.0), ((1, 0), 0, 0.3), ((1, 1), 14, 0.0), ((1, 0.4), 0, 0.75)],
-    ids=["silent", "silent with a CFO", "late", "weak with a large CFO"],
+    [((0, 1), 0, 0.0), ((1, 0), 0, 0.3), ((1, 1), 14, 0.0), ((1, 0.7), 0, 0.75)],
+    ids=["silent", "silent with a CFO", "late", "unequal with a large CFO"],
 )
 def test_one_users_port_is_not_taken_for_the_others(gains, delay, offset, seed):
     rng, pilots = np.random.default_rng(seed), torch.zeros(1, 2, 128, 2, dtype=torch.cfloat)

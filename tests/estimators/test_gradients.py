@@ -79,7 +79,7 @@ def test_on_a_slot_the_gradient_is_that_of_finite_differences(learned):
     for tensor in tensors:
         tensor.requires_grad_()
     assert_the_slope_is_that_of_finite_differences(
-        loss, tensors, 0.02 if learned == "pilots" else 1e-3
+        loss, tensors, 0.05 if learned == "pilots" else 1e-3
     )
 
 

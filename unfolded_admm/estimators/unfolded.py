@@ -204,7 +204,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return LinkValues(**learned, **{k: v[index] for k, v in self.for_links.fixed.items()})
 
     def _calibration(self, p: Problem, s: State, raw: RawLlrs) -> Calibration | None:
-        if "for_llrs" not in self._modules:
+        """It was fitted without a decoder, and would take that one's prior for a misfit."""
+        if "for_llrs" not in self._modules or p.prior is not None:
             return None
         return self._calibration_for(*self._llr_features(p, s, raw))
 
