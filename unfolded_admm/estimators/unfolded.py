@@ -36,6 +36,8 @@ _RATE_SCALES |= dict.fromkeys(
 _RATE_SCALES |= {"llr_gain": 0.3, "guess_odds": 3.0}
 _OF_LLRS: dict[str, Start] = Calibration(guess_odds=1e-5)._asdict()
 _LLR_HIDDEN = 24
+# Larger odds of a guess would starve a decoder, on a frame that the networks have never seen.
+_MOST_GUESS = 0.02
 _SYMBOL_GRADIENT = 0.7
 
 
@@ -207,7 +209,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         """It was fitted without a decoder, and would take that one's prior for a misfit."""
         if "for_llrs" not in self._modules or p.prior is not None:
             return None
-        return self._calibration_for(*self._llr_features(p, s, raw))
+        found = self._calibration_for(*self._llr_features(p, s, raw))
+        return found._replace(guess_odds=torch.as_tensor(found.guess_odds).clamp_max(_MOST_GUESS))
 
     def _llr_features(self, p: Problem, s: State, raw: RawLlrs) -> tuple[Tensor, Tensor]:
         assert p.given is not None
