@@ -15,6 +15,7 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to re
 seed: 0
 init: null                   # unfolded, a model file or a checkpoint to start from
 learn: null                  # radio, amplifiers or llrs: that part alone; null: all weights
+stages: null                 # several trainings in a row; see recipe/shipped.yaml
 guard: null                  # true or false: in place of that of the model or of init
 amplifiers: null             # likewise, whether the users' amplifiers' distortion is cancelled
 channel_estimator: null      # likewise, the name of a ChannelEstimator for slots

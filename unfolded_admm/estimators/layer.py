@@ -47,7 +47,9 @@ class MessagePassing(Unrolled):
         message = self.symbol_block(p, s, v)
         from_symbols = p.ops.damp_symbols(s.from_symbols, message, v.symbol_step, p.channel.data)
 
-        fit = prior.around(p, lambda x: self.linear_block(s.channel, from_adc, x, v), from_symbols)
+        refines = index < link.refinements(self.layers) and not link.skips(p, index)
+        channel = s.channel._replace(for_link=refines)
+        fit = prior.around(p, lambda x: self.linear_block(channel, from_adc, x, v), from_symbols)
         new = s._replace(
             to_adc=fit.to_adc,
             from_adc=from_adc,
@@ -58,7 +60,7 @@ class MessagePassing(Unrolled):
             symbols=fit.symbols,
             signal=p.ops.blend(s.signal, fit.signal, v.output_step),
         )
-        if index >= link.refinements(self.layers):
+        if not refines:
             return new
         return self.link_block(p, new, adc, fit, self.link_values(p, new, index))
 

@@ -209,8 +209,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         """It was fitted without a decoder, and would take that one's prior for a misfit."""
         if "for_llrs" not in self._modules or p.prior is not None:
             return None
-        found = self._calibration_for(*self._llr_features(p, s, raw))
-        return found._replace(guess_odds=torch.as_tensor(found.guess_odds).clamp_max(_MOST_GUESS))
+        return self._calibration_for(*self._llr_features(p, s, raw))
 
     def _llr_features(self, p: Problem, s: State, raw: RawLlrs) -> tuple[Tensor, Tensor]:
         assert p.given is not None
@@ -221,7 +220,8 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         return link, users
 
     def _calibration_for(self, link: Tensor, users: Tensor) -> Calibration:
-        return Calibration(*network(self.for_llrs.stacked(link), link, users, 0))
+        gain, linear, guess = network(self.for_llrs.stacked(link), link, users, 0)
+        return Calibration(gain, linear, guess.clamp_max(_MOST_GUESS))
 
     @own_precision(weights=True)
     def _calibrate(self, on: bool) -> None:

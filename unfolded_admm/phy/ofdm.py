@@ -80,6 +80,12 @@ def energy(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(values), dim=(-2, -1)).square()
 
 
+def picked(values: Tensor, places: Tensor) -> Tensor:
+    """values[..., places], which `gather` gives several times as fast as indexing does."""
+    index = places.flatten().expand(*values.shape[:-1], -1)
+    return values.gather(-1, index).unflatten(-1, places.shape)
+
+
 def response_by_symbol(
     response: Tensor, phases: Tensor, terms: Tensor | None, weights: Tensor | None
 ) -> Tensor:

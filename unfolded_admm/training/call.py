@@ -1,17 +1,17 @@
 """`ua.train`: the training command as one Python call."""
 
-import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from torch import nn
 
 from unfolded_admm import configuration
 from unfolded_admm.storage.loading import import_modules, load
-from unfolded_admm.training import run
+from unfolded_admm.training import stages
+from unfolded_admm.training.overrides import as_overrides
 
 
 def train(*overrides: str, **keys: Any) -> nn.Module:
@@ -38,31 +38,12 @@ def train(*overrides: str, **keys: Any) -> nn.Module:
     if isinstance(keys.get("data"), Mapping):
         overrides = ("data=files", *overrides)
     try:
-        config = configuration.compose("train", [*overrides, *_as_overrides(keys)])
+        config = configuration.compose("train", [*overrides, *as_overrides(keys)])
     except HydraException as error:
         raise ValueError(str(error).partition("Config search path")[0].strip()) from None
     import_modules(configuration.plain(config.imports))
     directory = Path(str(config.output_dir)).expanduser()
-    if (model := run.train(config, directory, start=start, own_loss=loss)) is None:
+    compose = partial(configuration.compose, "train")
+    if (model := stages.train(config, directory, compose, start, loss)) is None:
         raise ValueError("The run left no model: it has nothing to learn, or was stopped early.")
     return load(model)
-
-
-def _as_overrides(keys: Mapping[str, Any], prefix: str = "") -> list[str]:
-    found = []
-    for key, value in keys.items():
-        if isinstance(value, Mapping) and not prefix and key not in ("likelihood", "prior", "link"):
-            found += _as_overrides(value, f"++{key}.")
-        else:
-            found.append(f"{prefix}{key}={_as_text(value)}")
-    return found
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ",".join(f"{key}:{_as_text(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_as_text, value))}]"
-    if isinstance(value, str | os.PathLike):
-        return QuotedString(os.fspath(value), Quote.single).with_quotes()
-    return "null" if value is None else str(value)

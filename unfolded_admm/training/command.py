@@ -3,15 +3,18 @@
 import re
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from unfolded_admm import configuration
 from unfolded_admm.command_line import path_override
-from unfolded_admm.training.run import say, train
+from unfolded_admm.training import stages
+from unfolded_admm.training.run import say
 
 # Overrides that an evaluation takes too: the channel's, and the scenario's that are not choices.
 _FIXED_SETTING = re.compile(r"\+*channel[.=]|scenario(\.\w+)?=[^\[{]")
@@ -30,7 +33,7 @@ def _task(config: DictConfig) -> None:
             f"init brings its own architecture, so {changes[0]} cannot apply. Drop one."
         )
     try:
-        model = train(config, directory)
+        model = stages.train(config, directory, partial(compose, "train"))
     except (KeyboardInterrupt, SystemExit):  # Lightning turns Ctrl-C and SIGTERM into the second
         kept = [text for text in overrides if not text.startswith("output_dir=")]
         resume = _command(

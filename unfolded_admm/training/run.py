@@ -47,6 +47,9 @@ from unfolded_admm.training.trainer import trainer_for
 # These change how a run is carried out, not what it computes, so a resumed run may change them.
 _FREE_KEYS = ("output_dir", "trainer", "compiled", "checkpoint_every", "imports")
 
+# These parts are fitted in one go, without Lightning and without checkpoints.
+WITHOUT_STEPS: dict[str | None, Callable[..., Path]] = {"radio": radio.learn, "llrs": llrs.learn}
+
 say = rank_zero_only(lambda text: print(text, flush=True))
 
 
@@ -81,10 +84,8 @@ def train(
     `start` and `own_loss` stand for the keys `init` and `loss`, which can only hold text.
     """
     values = checked_values(config)
-    if values.get("learn") == "radio":
-        return radio.learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
-    if values.get("learn") == "llrs":
-        return llrs.learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
+    if (learn := WITHOUT_STEPS.get(values.get("learn"))) is not None:
+        return learn(values | ({"loss": "of your own"} if own_loss else {}), directory, start)
     loss, collection = Loss(own_loss or values["loss"]), None
     check_loss_reads(values, loss)
     recipe = {key: value for key, value in values.items() if key not in _FREE_KEYS}

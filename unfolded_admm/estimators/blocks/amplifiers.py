@@ -83,7 +83,7 @@ def basis(layout: Layout, pilots: Tensor, belief: Message) -> tuple[Tensor, Tens
     level, a = (ofdm.power(wave) / energy.mT).clamp_max(_HIGHEST_PEAK), certain.mT
     gains = (level - 2 * a) / math.sqrt(2), (level * (level - 6 * a) + 6 * a * a) / math.sqrt(12)
     spectra = torch.fft.fft(wave * torch.stack(gains), norm="forward")
-    return (spectra if factor == 1 else spectra.index_select(-1, places)).mT, certain
+    return (spectra if factor == 1 else ofdm.picked(spectra, places)).mT, certain
 
 
 def fitted(
@@ -103,7 +103,7 @@ def fitted(
     the share of a symbol's error variance that may only look like an amplifier's distortion.
     """
     everywhere, certain = basis(layout, pilots, belief)
-    terms = everywhere.mT.index_select(-1, layout.bins).mT
+    terms = ofdm.picked(everywhere.mT, layout.bins).mT
     weight = layout.data / seen.variance
     count = layout.data.sum((0, 1)).clamp_min(1)
     # A soft symbol follows its own message, and so hides that share of any distortion.
@@ -127,11 +127,14 @@ def fitted(
     explained = (c.conj() * normal[..., 2]).real.sum(-1, keepdim=True)
     chance = ((_LEAST_SHARE + mimicked) * count * shown[:, 0, 0]).clamp_min(_CHANCE)[..., None]
     c = c * (1 - (chance / torch.maximum(explained, chance)).square())
+    if not c.any():
+        none = torch.zeros_like(belief.mean)
+        return Distortion(none, none.real, c.real[..., 0], torch.zeros_like(everywhere[0]))
 
     first, second = (value[:, None, None] for value in c.unbind(-1))
     gain = (c * linear[..., 0, :2]).sum(-1)[:, None, None]
     whole = first * everywhere[0] + second * everywhere[1] - gain * pilots
-    mean = whole.mT.index_select(-1, layout.bins).mT
+    mean = ofdm.picked(whole.mT, layout.bins).mT
     mean = mean - gain * layout.spreading.spread(belief.mean * layout.data)
     mean = step * mean if old is None else old.mean + step * (mean - old.mean)
     mean = mean * (first != 0)

@@ -55,7 +55,7 @@ class Channel(NamedTuple):
         return values[..., None, :] if isinstance(values, Tensor) else values
 
     def on_data(self, spectrum: Tensor) -> Tensor:
-        return spectrum.mT.index_select(-1, self.bins).mT
+        return ofdm.picked(spectrum.mT, self.bins).mT
 
     def with_data(self, spectrum: Tensor, on_data: Tensor) -> Tensor:
         return spectrum.index_copy(-2, self.bins, on_data)

@@ -93,7 +93,7 @@ def of_estimate(
     length, and whether the noise and the input power are known. Of a user: its channel's error,
     and how sparse that channel is."""
     on_data = torch.zeros_like(given.data[0, :, 0]).index_fill(0, given.bins, 1 / len(given.bins))
-    mismatch = (c.mismatch.mT * on_data).sum(-1)[..., None, :] / from_adc
+    mismatch = (c.mismatch.mT @ on_data)[..., None, :] / from_adc
     known = math.log(len(given.data)) - 2, float(given.knows_noise), float(given.knows_power)
     of_slot = joined(
         (given.data.mean(-1) @ on_data).view(1, -1, 1, 1) - 1,

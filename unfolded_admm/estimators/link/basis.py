@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.frame import Frame
 
 _OCCUPANCY = 0.65  # of the band that a spacing of delays resolves; the rest is oversampling
@@ -63,7 +64,7 @@ class Basis:
         """[..., M] as [..., W, bins of a subband], with that `power` of the taper."""
         if len(self.bins) == 1:
             return values[..., None, :]
-        return values[..., self.bins] * self.taper**power
+        return ofdm.picked(values, self.bins) * self.taper**power
 
     def analysed(self, terms: Tensor) -> Tensor:
         """The adjoint of `synthesised`."""

@@ -12,6 +12,7 @@ from unfolded_admm.estimators.blocks import changing, linear
 from unfolded_admm.estimators.blocks.messages import Value
 from unfolded_admm.estimators.blocks.spreading import Spreading
 from unfolded_admm.estimators.link import interference, phases
+from unfolded_admm.estimators.link.schedule import DENSE, Schedule
 from unfolded_admm.phy import ofdm
 from unfolded_admm.phy.constellations import Constellation, PerUser
 from unfolded_admm.phy.frame import Frame
@@ -48,6 +49,7 @@ class Given(NamedTuple):
     groups: interference.Groups
     dc_power: Value = 0.0  # [B, 1, 1, N], of a strong DC offset, which `input_power` leaves out
     beyond_band: bool = False  # whether `pilots` also holds a signal outside the slot's band
+    schedule: Schedule = DENSE
 
     @classmethod
     def of(cls, frame: Frame, dtype: torch.dtype, basis: Any, ops: Any) -> "Given":
@@ -220,8 +222,12 @@ class LinkEstimate(NamedTuple):
         clock, clock_offset = given.clock, self.phases.clock_offset
         phasors, rotation = self.phases.phasors(clock), clock.rotation(self.phases.offset)
         slip = None if clock_offset is None else clock.slip(clock_offset)
-        dc = ofdm.to_frequency(rotation.conj())
-        dc = (dc if slip is None else dc * slip.conj()).mT.mul(self.dc.mT).mT
+        pilots = self.through(given, given.pilots * phasors)
+        dc: Value = 0.0
+        if self.dc.any():
+            leak = ofdm.to_frequency(rotation.conj())
+            dc = (leak if slip is None else leak * slip.conj()).mT.mul(self.dc.mT).mT
+            pilots = pilots + dc
         sent, u = (given.pilot_power + given.data).mT, self.interference
         excess = max(_BINS_PER_ANTENNA * self.error.shape[1] / len(given.bins), 1) ** 2
         mismatch = (self.unknown(given, error_gain * excess ** math.sqrt(care)) @ sent).mT
@@ -234,7 +240,7 @@ class LinkEstimate(NamedTuple):
         return linear.Channel(
             bins=given.bins,
             response=self.at(slice(None), given.ops.on_bins(self.channel.terms, given.bins)),
-            pilots=self.through(given, given.pilots * phasors) + dc,
+            pilots=pilots,
             mismatch=mismatch,
             noise_power=self.noise_power,
             data=given.data[:, given.bins],
@@ -312,11 +318,6 @@ class LinkValues(SimpleNamespace):
     @classmethod
     def defaults(cls, names: str) -> dict[str, Any]:
         return {name: getattr(cls, name) for name in names.split()}
-
-
-def relearns(layer: int) -> bool:
-    """Whether the phases and the interference are learned anew after a layer. They settle early."""
-    return layer < 2 or layer % 4 == 3
 
 
 def per_slot(value: Value) -> Value:

@@ -88,16 +88,20 @@ def noise_and_interference(
 
 @torch.no_grad()
 def interference_from(
-    given: Given, link: LinkEstimate, received: Received, variance: Tensor, mismatch: Tensor
+    given: Given,
+    link: LinkEstimate,
+    received: Received,
+    residual: Tensor,
+    variance: Tensor,
+    mismatch: Tensor,
 ) -> Tensor | None:
     """From the mean of (r - G x)(r - G x)ᴴ + G C Gᴴ, whose white part is `variance` + `mismatch`.
 
-    The second term takes the channel's mean over the slot for G.
+    The `residual` is r - G x. The second term takes the channel's mean over the slot for G.
     """
     assert received.covariance is not None
     ops, (size, antennas) = given.ops, received.spectrum.shape[2:]
-    residual, active = received.spectrum - link.through(given, received.symbols), given.active
-    if not active.all():
+    if not (active := given.active).all():
         residual, variance, mismatch = (part * active for part in (residual, variance, mismatch))
     total = received.covariance.movedim(2, -1).sum(1).flatten(1, 2).mT
     total = ops.spread(total[:, None], given.bins, size).unflatten(3, received.covariance.shape[3:])
@@ -118,15 +122,16 @@ def interference_from(
 
 
 @torch.no_grad()
-def bursts(given: Given, link: LinkEstimate, received: Received, white: Tensor) -> Tensor | None:
+def bursts(
+    given: Given, link: LinkEstimate, received: Received, residual: Tensor, white: Tensor
+) -> Tensor | None:
     """Each symbol's share [B, S] in the interference, with the mean 1. None if all are steady.
 
     It is that of the energy which neither the users nor the `white` errors [B, S, 1, N] explain.
     """
     assert received.covariance is not None
-    residual = received.spectrum - link.through(given, received.symbols)
     unsure = received.covariance.diagonal(0, -2, -1).real.sum(2)
-    energy = ofdm.energy(residual[:, :, given.bins].flatten(2))
+    energy = ofdm.energy(ofdm.picked(residual.mT, given.bins).flatten(2))
     energy = energy + (unsure * link.power(given).sum(1, keepdim=True)).sum(-1)
     usual, active = white.sum((2, 3)) * len(given.bins), given.active[:, 0, 0]
     excess = (energy - usual).clamp_min(0) * active + 1e-20

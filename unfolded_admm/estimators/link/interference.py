@@ -96,7 +96,7 @@ def columns(
     found = white.new_zeros(*white.shape[:-1], rank)
     vectors = vectors * (vectors[:, :1] + 1e-20).sgn().conj()  # whatever phase LAPACK chose
     found[suspect] = (vectors * kept.sqrt()[:, None])[..., -rank:].flip(-1)
-    on_bins = (found * root).movedim(1, -1).index_select(-1, groups.of_bin)
+    on_bins = ofdm.picked((found * root).movedim(1, -1), groups.of_bin)
     return on_bins.movedim(-1, 1)[:, None]
 
 

@@ -25,7 +25,6 @@ from unfolded_admm.estimators.link.estimate import (
     LinkEstimate,
     LinkValues,
     per_slot,
-    relearns,
 )
 from unfolded_admm.phy.frame import Frame
 
@@ -163,10 +162,15 @@ class LinkTracker(NamedTuple):
         if given.delays is not None:
             link = self._with(link, self.channel.update(given, received, link.channel, v, layer))
         if self.learns_interference(layer):
+            residual = received.spectrum - link.through(given, received.symbols)
             others = frontend.interference_from(
-                given, link, received, from_adc.variance, model.mismatch
+                given, link, received, residual, from_adc.variance, model.mismatch
             )
-            bursts = None if others is None else frontend.bursts(given, link, received, variance)
+            bursts = (
+                None
+                if others is None
+                else frontend.bursts(given, link, received, residual, variance)
+            )
             white = frontend.unexplained(
                 given, link, model, fit, from_adc.variance, from_symbols.variance
             )
@@ -186,10 +190,10 @@ class LinkTracker(NamedTuple):
         return link.scaled(gain, noise_too=not self.given.knows_noise)
 
     def tracks_phases(self, layer: int) -> bool:
-        return self.given.scattered_pilots or relearns(layer)
+        return self.given.scattered_pilots or layer in self.given.schedule.phases
 
     def learns_interference(self, layer: int) -> bool:
-        return relearns(layer)
+        return layer in self.given.schedule.interference
 
     def alike_noise(self) -> float:
         """See `gains.agc_gain`."""

@@ -23,8 +23,7 @@ from unfolded_admm.estimators.link.estimate import ChannelEstimate, Given, LinkV
 from unfolded_admm.phy import ofdm
 
 _FIRST_ORDERS = 0.03, 0.001  # the power of the first order and of the last, before any is seen
-_MOST_CG_STEPS, _CG_TOLERANCE = 12, 0.015  # of the estimation error, which is left of each start
-_RELEARNING = (0, 1, 4, 8)  # the layers after which the priors are learned, beside every fourth
+_MOST_CG_STEPS = 12
 _FIRST_FLOOR = 0.03  # of the profile, while there are only pilots
 _LIGHT_LOAD = 0.1  # taps a data symbol, below which the users' steps hardly add up
 _ORDER_PRICE = 2.5  # an order must show this many times the power that its prior predicts
@@ -118,7 +117,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
             back(r if old.state is None else r - forth(c)) - c,
         )
         direction, before = 0 * c, torch.ones_like(a.total[:, :1])
-        enough = _CG_TOLERANCE * (1 - gain).sum((1, 2, 3, 4, 5), keepdim=True)
+        enough = given.schedule.start_tolerance * (1 - gain).sum((1, 2, 3, 4, 5), keepdim=True)
         for done in range(_MOST_CG_STEPS):
             size = _inner(residual, gain * residual)
             if not (going := size > enough * (done > 0)).any():
@@ -137,7 +136,7 @@ class KroneckerWiener(ChannelEstimator, name="wiener"):
         basis = basis.without_gap() if given.beyond_band else basis
         known = ofdm.power(x)
         a = _Curvature.of(known + received.symbol_variance(given), received.variance)
-        if layer in _RELEARNING or layer % 4 == 2:
+        if layer in given.schedule.priors:
             # The first layer has only just heard the data, so its c is still that of the pilots.
             priors = _learned(given, f, a, v.profile_step, v.profile_floor) if layer else f.priors
             f = _filter(basis, priors, a, f)

@@ -11,6 +11,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.link import gains, linearisation
 from unfolded_admm.estimators.link.estimate import LinkValues, per_slot
+from unfolded_admm.estimators.link.schedule import DENSE, SCHEDULES
 from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.estimators.parts.part import Contract, Part, wrong_fields, wrong_tensor
 from unfolded_admm.estimators.state import State
@@ -95,6 +96,10 @@ class Link(Part):
         """After how many of the model's layers, from the first on, `refine` is called."""
         return 0
 
+    def skips(self, p: Problem, layer: int) -> bool:
+        """Whether `refine` is left out after one of those layers."""
+        return False
+
     def refine(
         self, p: Problem, s: State, adc: cells.Update, fit: linear.Fit, v: LinkValues
     ) -> State:
@@ -114,16 +119,26 @@ _KNOWN = KnownLink()
 
 
 class TrackedLink(Link, name="tracked"):
-    """A slot's link is estimated from the pilots, and refined from the data after each layer.
+    """A slot's link is estimated from the pilots, and refined from the data between layers.
 
     The model's `ChannelEstimator` gives the channel. The rest of the link is the interference,
     the CFO, each user's phase, the clock offset, the noise power, the AGC gain and the DC offset.
+
+    Args:
+        schedule: "dense", or "sparse", which refines the link less often once it has settled.
     """
 
     tracker = LinkTracker
+    schedule = DENSE
     serial_layers = 3  # in later ones, that step gains next to nothing
     outlier = cells.OUTLIER
     learns_noise = rejects_interference = stops_early = diagnosed = True
+
+    def __init__(self, schedule: str = "dense") -> None:
+        super().__init__()
+        if not isinstance(schedule, str) or schedule not in SCHEDULES:
+            raise ValueError(f"schedule is {schedule!r:.80}. Choose from {', '.join(SCHEDULES)}.")
+        self.schedule = SCHEDULES[schedule]
 
     def for_input(self, is_slot: bool) -> Link:
         return self if is_slot else _KNOWN
@@ -140,16 +155,23 @@ class TrackedLink(Link, name="tracked"):
         assert p.tracker is not None
         assert p.linearised is not None
         assert p.link is not None
-        link = p.tracker.acquire(*p.linearised, p.link)
-        return p._replace(link=link, channel=link.model(p.tracker.given))
+        tracker = p.tracker
+        # Scattered pilots settle slowly, and a user's channel estimator counts on every layer.
+        if tracker.channel.ours and not tracker.given.scattered_pilots:
+            tracker = tracker._replace(given=tracker.given._replace(schedule=self.schedule))
+        link = tracker.acquire(*p.linearised, p.link)
+        return p._replace(link=link, tracker=tracker, channel=link.model(tracker.given))
 
     def refinements(self, layers: int) -> int:
         return layers - 1
 
+    def skips(self, p: Problem, layer: int) -> bool:
+        return p.tracker is not None and layer not in p.tracker.given.schedule.channel
+
     def refine(
         self, p: Problem, s: State, adc: cells.Update, fit: linear.Fit, v: LinkValues
     ) -> State:
-        """After each layer but the last: a better `s.link`, and the `s.channel` that it gives."""
+        """After a layer: a better `s.link`, and the `s.channel` that it gives."""
         assert p.tracker is not None
         assert s.link is not None
         messages, one_bit = (s.from_adc, s.from_symbols), p.levels.shape[-1] == 2
