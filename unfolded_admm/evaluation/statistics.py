@@ -10,6 +10,7 @@ from scipy import special
 CONTROL_POOL = 200
 _LEAST_DROPS_TO_FIT = 50
 _GROUPS = 100
+_RESAMPLES = 1000
 
 
 class Interval(NamedTuple):
@@ -26,6 +27,16 @@ class Interval(NamedTuple):
 def decibels(ratio: ArrayLike) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * np.log10(ratio)
+
+
+def quantile(values: np.ndarray, share: float) -> Interval:
+    """Of all `values` [drops, n]. The bootstrap draws whole drops, since they are independent."""
+    value, drops = float(np.quantile(values, share)), len(values)
+    if drops < 2:
+        return Interval(value, math.nan, math.nan)
+    resamples = np.random.default_rng(0).integers(drops, size=(_RESAMPLES, drops))
+    found = np.quantile(values[resamples], share, axis=(1, 2))
+    return Interval(value, *np.quantile(found, [0.025, 0.975]).tolist())
 
 
 class Ratio:

@@ -53,6 +53,7 @@ _SPARE_MARKERS = ("*", "<", ">", "p", "h", "X", "d")
 # Line styles for a figure that tells apart something other than fronthaul bits.
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _STYLE_OF_BITS = dict(zip((math.inf, 4, 2, 1, 3), LINE_STYLES, strict=False))
+_LEGEND_COLUMN_INCHES = 1.8
 
 
 def look(estimator: str, among: Sequence[str] = ()) -> Look:
@@ -135,6 +136,12 @@ def add_legend(figure: Figure, entries: Sequence[Line2D], columns: int = 2) -> N
         handlelength=2.8,
         columnspacing=1.2,
     )
+
+
+def add_estimator_legend(figure: Figure, names: Sequence[str], more: Sequence[Line2D] = ()) -> None:
+    """With as many columns as the figure's width holds."""
+    entries = [*(legend_entry(look(name, names)) for name in names), *more]
+    add_legend(figure, entries, int(figure.get_figwidth() // _LEGEND_COLUMN_INCHES))
 
 
 def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> list[Path]:

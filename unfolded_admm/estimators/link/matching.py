@@ -31,7 +31,7 @@ def delay_profile(y: Tensor, pilots: Tensor, offset: Tensor) -> Tensor:
     ramp = phasor(-2 * math.pi / size * offset[:, None] * torch.arange(size).to(offset))
     r = torch.fft.fft(y.mT * ramp[:, None, None])
     # All users' pilot bins set the scale, or a silent user would match another's leakage.
-    shapes = torch.nn.functional.normalize(pilots, dim=-2)
+    shapes = pilots / ofdm.power(pilots).sum(-2, keepdim=True).sqrt().clamp_min(1e-12)
     sounding = (shapes != 0).any(-2).sum(-1)
     usual = ofdm.power(shapes).sum(-1) / sounding.clamp_min(1)[..., None]
     energy = (ofdm.power(r) * usual[:, :, None]).sum(-1, keepdim=True)
@@ -64,9 +64,9 @@ def best_offset(
     rough, _ = best_of(coarse[:, None].expand(-1, len(y)))
     fine = torch.arange(-_COARSE / 2, _COARSE / 2 + _FINE / 2, _FINE).to(y.real)
     offset, match = best_of(rough + fine[:, None])
-    return _among_ports(y, pilots, delays, offset, centre) if pilots.shape[
-        -1
-    ] > 1 else offset, match
+    if pilots.shape[-1] > 1:
+        offset = _among_ports(y, pilots, delays, offset, centre)
+    return offset, match
 
 
 def _among_ports(

@@ -1,0 +1,112 @@
+"""`experiment=user_rates`: the distribution of the users' spectral efficiency in a network."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from unfolded_admm.evaluation import rates
+from unfolded_admm.evaluation.designs import Design, Designs
+from unfolded_admm.evaluation.statistics import quantile
+from unfolded_admm.evaluation.study import Block, Measurements, Report, Row, Setting
+from unfolded_admm.evaluation.table import text_table
+from unfolded_admm.plotting import style
+
+# A column of the results, the share of the users below it, and its label.
+_QUANTILES = {"median": (0.5, "Median"), "likely_95": (0.05, "95%-likely")}
+_UNIT = "bit/s/Hz"
+
+
+class UserRates:
+    """The arguments are those of `Designs`."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        receivers: Mapping[str, Mapping[str, Any] | None],
+        adc_bits: Sequence[int],
+        fronthaul_bits: Sequence[float],
+    ) -> None:
+        self.designs = Designs(setting, receivers, adc_bits, fronthaul_bits)
+
+    def measure(self, block: Block) -> Measurements:
+        return self.designs.measure(block)
+
+    def report(self, blocks: Iterable[Measurements]) -> Report:
+        s = self.designs.scenario
+        data_share = rates.symbol_rate_hz(s) / rates.occupied_band_hz(s)
+        efficiency = data_share * np.concatenate([block["rates"] for block in blocks])
+        users = dict(zip(self.designs.all, efficiency.swapaxes(0, 1), strict=True))  # [drops, K]
+        rows = {design: self._row(design, own) for design, own in users.items()}
+        each_user = [
+            design._asdict() | {"drop": drop, "user": user, "spectral_efficiency": float(value)}
+            for design, own in users.items()
+            for (drop, user), value in np.ndenumerate(own)
+        ]
+        figures = {"user_rates": self._distributions(users), "rates_by_bits": self._by_bits(rows)}
+        return Report(list(rows.values()), figures, self._summary(rows), {"users": each_user})
+
+    def _row(self, design: Design, users: np.ndarray) -> Row:
+        row = self.designs.row(design)
+        for column, (share, _) in _QUANTILES.items():
+            names = column, f"{column}_low", f"{column}_high"
+            row |= zip(names, quantile(users, share), strict=True)
+        return row | {"mean": float(users.mean()), "drops": len(users)}
+
+    def _summary(self, rows: dict[Design, Row]) -> str:
+        d = self.designs
+
+        def cell(*design: Any) -> str:
+            return " / ".join(f"{rows[Design(*design)][column]:.2f}" for column in _QUANTILES)
+
+        lines = [
+            [adc, f"{fronthaul:g}", *(cell(name, adc, fronthaul) for name in d.names)]
+            for adc in d.adc_bits
+            for fronthaul in d.fronthaul_bits
+        ]
+        table = text_table(["ADC bits", "fronthaul bits", *d.names], lines, labels=0)
+        return f"The users' spectral efficiency ({_UNIT}): median / reached by 95%\n{table}"
+
+    def _distributions(self, users: dict[Design, np.ndarray]) -> Figure:
+        """A panel for each ADC and fronthaul. The markers stand at the two quantiles."""
+        d, shares = self.designs, [share for share, _ in _QUANTILES.values()]
+        figure, panels = style.new_figure(len(d.adc_bits), len(d.fronthaul_bits), height=2.1)
+        choices = [(adc, fronthaul) for fronthaul in d.fronthaul_bits for adc in d.adc_bits]
+        most = max(max(own.max() for own in users.values()), 0.01)
+        for axes, (adc, fronthaul) in zip(panels, choices, strict=True):
+            for name in d.names:
+                own = users[Design(name, adc, fronthaul)].ravel()
+                line = style.line_options(style.look(name, d.names))
+                axes.ecdf(own, **line | {"marker": ""})
+                axes.plot(np.quantile(own, shares), shares, **line | {"linestyle": ""})
+            for share in shares:
+                axes.axhline(share, color="0.4", linewidth=0.6, linestyle=":")
+            axes.set(
+                title=f"{adc}-bit ADC, {fronthaul:g}-bit fronthaul",
+                xlabel=f"Spectral efficiency ({_UNIT})",
+                ylabel="Share of the users",
+                xlim=(0, 1.03 * most),
+            )
+            axes.label_outer()
+        style.add_estimator_legend(figure, d.names)
+        return figure
+
+    def _by_bits(self, rows: dict[Design, Row]) -> Figure:
+        d = self.designs
+        figure, panels = style.new_figure(len(d.fronthaul_bits), len(_QUANTILES), height=2.3)
+        choices = [(column, fronthaul) for column in _QUANTILES for fronthaul in d.fronthaul_bits]
+        for axes, (column, fronthaul) in zip(panels, choices, strict=True):
+            for name in d.names:
+                own = [rows[Design(name, adc, fronthaul)] for adc in d.adc_bits]
+                y = ([row[column + end] for row in own] for end in ("", "_low", "_high"))
+                style.draw_curve(axes, d.adc_bits, *y, look=style.look(name, d.names))
+            axes.set(
+                title=f"{fronthaul:g}-bit fronthaul",
+                xlabel="ADC bits",
+                ylabel=f"{_QUANTILES[column][1]} rate ({_UNIT})",
+                xticks=d.adc_bits,
+            )
+            axes.label_outer()
+        style.add_estimator_legend(figure, d.names)
+        return figure
