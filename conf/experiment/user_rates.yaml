@@ -3,17 +3,18 @@
 defaults:
   - override /scenario: paper_slot
 
-drops: 40
+drops: 48
 block_drops: 2
 importance: 0.0
 scenario:
-  aps: 8
-  area_side_m: 350.0    # as dense as the paper's 16 access points
-  constellation: 16qam
+  aps: 4
+  area_side_m: 250.0    # as dense as the paper's 16 access points
+  constellation: 64qam
 study:
   _target_: unfolded_admm.evaluation.user_rates.UserRates
   adc_bits: [1, 2, 3, 4]
   fronthaul_bits: [1, 2, 4]
+  detector: lmmse       # the central unit's; or ep
   receivers:            # null drops one
     benchmark: {estimator: benchmark, codec: lloyd_max}
     classical: {estimator: classical, codec: lloyd_max}

@@ -21,6 +21,7 @@ from unfolded_admm.plotting import style
 from unfolded_admm.simulation.scenario import SlotScenario
 from unfolded_admm.simulation.slots import SlotDrops
 
+_NMSE = "nmse_db", "ci_low_db", "ci_high_db"
 _TIMED_CALLS = 3  # of which the fastest counts, since the first one may compile
 
 
@@ -83,10 +84,9 @@ class Complexity:
             seconds.append(block["seconds"])
         s, drops = self.simulator.scenario, nmses[0].drops
         count, ms = (np.sum(v, 0) / (drops * s.aps * s.symbols) for v in (counts, seconds))
-        columns = "nmse_db", "nmse_low_db", "nmse_high_db"
         rows: list[Row] = [
             {"estimator": name, "layer": depth, "constellation": s.constellation}
-            | {"adc_bits": s.adc_bits, **dict(zip(columns, nmse.interval().in_db(), strict=True))}
+            | {"adc_bits": s.adc_bits, **dict(zip(_NMSE, nmse.interval().in_db(), strict=True))}
             | {"mflop": 1e-6 * count[i], "ms": 1e3 * ms[i], "drops": drops}
             for i, ((name, depth), nmse) in enumerate(zip(self.models, nmses, strict=True))
         ]
@@ -102,8 +102,7 @@ class Complexity:
         for axes, (cost, label) in zip(panels, labels.items(), strict=True):
             for name in self.names:
                 own = [row for row in rows if row["estimator"] == name]
-                keys = cost, "nmse_db", "nmse_low_db", "nmse_high_db"
-                curve = ([row[key] for row in own] for key in keys)
+                curve = ([row[key] for row in own] for key in (cost, *_NMSE))
                 style.draw_curve(axes, *curve, look=style.look(name, self.names))
             axes.set(xlabel=label, xscale="log")
         panels[0].set(ylabel="NMSE (dB)")
@@ -111,7 +110,9 @@ class Complexity:
         depths = ", ".join(map(str, sorted({depth for _, depth in self.models} - {0})))
         title = f"{s.constellation.upper()}, {s.adc_bits}-bit ADC"
         figure.suptitle(title + f"; markers at {depths} layers" * bool(depths), fontsize=9)
-        style.add_estimator_legend(figure, self.names)
+        style.add_legend(
+            figure, [style.legend_entry(style.look(n, self.names)) for n in self.names], 3
+        )
         return figure
 
 

@@ -1,7 +1,7 @@
 """A network's users' rates for each design: a receiver, with its ADC and fronthaul bits."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from itertools import product
 from typing import Any, NamedTuple
@@ -12,9 +12,12 @@ from torch import Tensor
 from unfolded_admm import detection
 from unfolded_admm.estimators.base import Estimator
 from unfolded_admm.evaluation import operations, rates
+from unfolded_admm.evaluation.chains import DETECTORS
 from unfolded_admm.evaluation.points import as_list, build_fronthauls, swept_values
 from unfolded_admm.evaluation.study import Block, Measurements, Row, Setting
+from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.phy.slot import SlotEstimate
+from unfolded_admm.plotting import style
 from unfolded_admm.simulation.scenario import SlotScenario
 from unfolded_admm.simulation.slots import SlotDrops
 
@@ -35,6 +38,7 @@ class Designs:
         receivers: a name to {estimator: what `load` takes, codec: its name, and its options}.
         adc_bits: the resolutions to compare.
         fronthaul_bits: the rates to compare, for each real dimension.
+        detector: the central unit's, "lmmse" or "ep".
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class Designs:
         receivers: Mapping[str, Mapping[str, Any] | None],
         adc_bits: Sequence[int],
         fronthaul_bits: Sequence[float],
+        detector: str,
     ) -> None:
         scenario = setting.simulator.scenario
         if not isinstance(scenario, SlotScenario):
@@ -51,7 +56,9 @@ class Designs:
             raise ValueError("This study weighs all drops alike. Use importance=0.")
         if setting.codec is not None:
             raise ValueError("Each receiver has its own codec. Set study.receivers.NAME.codec.")
-        self._setting, self.scenario = setting, scenario
+        if not isinstance(detector, str) or detector not in DETECTORS:
+            raise ValueError(f"study.detector is {detector!r}. Choose from {', '.join(DETECTORS)}.")
+        self._setting, self.scenario, self.detector = setting, scenario, detector
         self.adc_bits = sorted(swept_values("study.adc_bits", adc_bits, "adc_bits", scenario))
         self._estimators: dict[str, Any] = {}
         self._codecs: dict[str, dict[float, Any]] = {}
@@ -82,8 +89,22 @@ class Designs:
         codec = self._codecs[design.estimator][design.fronthaul_bits]
         return design._asdict() | {
             "fronthaul": codec.name,
+            "detector": self.detector,
             "constellation": self.scenario.constellation,
         }
+
+    def look(self, name: str) -> style.Look:
+        """Its label names the codec, since a coarse fronthaul's gains come mostly from that."""
+        look, codec = style.look(name, self.names), self._codecs[name][self.fronthaul_bits[0]]
+        return look._replace(label=f"{look.label}, codec {style.literal(codec.name)}")
+
+    def table(self, cell: Callable[[Design], str]) -> str:
+        """A line for each choice of bits, and a column for each receiver."""
+        lines = [
+            [adc, f"{fronthaul:g}", *(cell(Design(name, adc, fronthaul)) for name in self.names)]
+            for adc, fronthaul in product(self.adc_bits, self.fronthaul_bits)
+        ]
+        return text_table(["ADC bits", "fronthaul bits", *self.names], lines, labels=0)
 
     def measure(self, block: Block, count: bool = False) -> Measurements:
         """`rates` [drops, designs, K] in bits for each symbol, and `packet_bytes` [designs].
@@ -103,7 +124,7 @@ class Designs:
             for codec in (self._codecs[name][rate] for rate in self.fronthaul_bits):
                 with counting() as of_the_rest:
                     reports = [codec(estimate[:, i], slot[:, i]) for i in range(self.scenario.aps)]
-                    llr = detection.detect(reports, compiled=compiled)
+                    llr = detection.detect(reports, None, DETECTORS[self.detector][1], compiled)
                 found.append(_rates(llr, drops))
                 sizes.append(codec.packet_bytes(slot))
                 costs.append((of_estimator.total() + of_the_rest.total()) / block.drops)

@@ -1,5 +1,6 @@
 """`experiment=energy`: a network's bits for each joule, and the design that gives the most."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from unfolded_admm.plotting import style
 
 _EFFICIENCY = "mbit_per_joule"
 _EFFICIENCY_LABEL = "Energy efficiency (Mbit/J)"
-_BEST = style.Look("Best choice", "#000000", "*")
+_BEST = style.Look("Best choice: ADC / fronthaul bits", "#000000", "*")
 _CONSTANT_LABELS = {
     "adc_fj_per_step": "ADC (fJ per conversion step)",
     "chain_w": "Radio chain (W)",
@@ -41,7 +42,7 @@ class Load(NamedTuple):
 
 
 class EnergyEfficiency:
-    """The first arguments are those of `Designs`.
+    """Further arguments are those of `Designs`.
 
     Args:
         power: the constants of the `PowerModel`.
@@ -52,12 +53,10 @@ class EnergyEfficiency:
     def __init__(
         self,
         setting: Setting,
-        receivers: Mapping[str, Mapping[str, Any] | None],
-        adc_bits: Sequence[int],
-        fronthaul_bits: Sequence[float],
         power: Mapping[str, float],
         sensitivity: Mapping[str, Sequence[float] | None],
-        counted_blocks: int = 2,
+        counted_blocks: int = 1,
+        **designs: Any,
     ) -> None:
         check_count("study.counted_blocks", counted_blocks)
         for key, given in ("power", power), ("sensitivity", sensitivity):
@@ -70,7 +69,7 @@ class EnergyEfficiency:
             for name, values in sensitivity.items()
             if values
         }
-        self.designs = Designs(setting, receivers, adc_bits, fronthaul_bits)
+        self.designs = Designs(setting, **designs)
 
     def measure(self, block: Block) -> Measurements:
         return self.designs.measure(block, count=block.number < self.counted_blocks)
@@ -97,22 +96,25 @@ class EnergyEfficiency:
         return dict(zip(self.designs.all, loads, strict=True))
 
     def _rows(self, loads: dict[Design, Load], power: PowerModel) -> dict[Design, Row]:
-        rows = {}
-        for design, (carried, packet_bytes, operations) in loads.items():
-            watts = power.watts(self.designs.scenario, design.adc_bits, packet_bytes, operations)
-            efficiency = Ratio().add(carried, sum(watts.values())).interval()
-            names = _EFFICIENCY, f"{_EFFICIENCY}_low", f"{_EFFICIENCY}_high"
-            rows[design] = {
+        s = self.designs.scenario
+        watts = {
+            d: power.watts(s, d.adc_bits, v.packet_bytes, v.operations) for d, v in loads.items()
+        }
+        efficiency = {d: load.mbit_per_s / sum(watts[d].values()) for d, load in loads.items()}
+        best = max(efficiency, key=lambda design: efficiency[design].mean())
+        return {
+            design: {
                 **self.designs.row(design),
-                **dict(zip(names, efficiency, strict=True)),
-                "mbit_per_s": float(carried.mean()),
-                "total_w": sum(watts.values()),
-                **watts,
-                "operations": operations,
-                "drops": len(carried),
+                **Ratio().add(efficiency[design], 1.0).interval().columns(_EFFICIENCY),
+                **Ratio().add(efficiency[design], efficiency[best]).interval().columns("over_best"),
+                "best": int(design == best),
+                "mbit_per_s": float(load.mbit_per_s.mean()),
+                **watts[design],
+                "operations": load.operations,
+                "drops": len(load.mbit_per_s),
             }
-        best = _best(rows.values())
-        return {design: row | {"best": int(row is best)} for design, row in rows.items()}
+            for design, load in loads.items()
+        }
 
     def _sensitivity(self, loads: dict[Design, Load]) -> list[Row]:
         """Each receiver's best design, for each value of each constant."""
@@ -127,18 +129,9 @@ class EnergyEfficiency:
         return moved
 
     def _summary(self, rows: dict[Design, Row], moved: list[Row]) -> str:
-        d = self.designs
-
-        def cell(*design: Any) -> str:
-            row = rows[Design(*design)]
-            return f"{row[_EFFICIENCY]:.2f}{' *'[row['best']]}"
-
-        lines = [
-            [adc, f"{fronthaul:g}", *(cell(name, adc, fronthaul) for name in d.names)]
-            for adc in d.adc_bits
-            for fronthaul in d.fronthaul_bits
-        ]
-        table = text_table(["ADC bits", "fronthaul bits", *d.names], lines, labels=0)
+        table = self.designs.table(
+            lambda design: f"{rows[design][_EFFICIENCY]:.2f}{' *'[rows[design]['best']]}"
+        )
         summary = f"{_EFFICIENCY_LABEL}; * marks the best choice\n{table}"
         if choices := [
             [row["constant"], f"{row['value']:g}", _design(row), f"{row[_EFFICIENCY]:.2f}"]
@@ -150,42 +143,51 @@ class EnergyEfficiency:
 
     def _by_bits(self, rows: dict[Design, Row]) -> Figure:
         d, best = self.designs, _best(rows.values())
-        figure, panels = style.new_figure(len(d.fronthaul_bits), height=2.6)
+        figure, panels = style.new_grid(len(d.fronthaul_bits))
         for axes, fronthaul in zip(panels, d.fronthaul_bits, strict=True):
             own = [row for design, row in rows.items() if design.fronthaul_bits == fronthaul]
-            self._draw(axes, own, "adc_bits")
+            self._draw(axes, own, "adc_bits", _EFFICIENCY)
             if fronthaul == best["fronthaul_bits"]:
-                _mark(axes, best["adc_bits"], best)
-            axes.set(title=f"{fronthaul:g}-bit fronthaul", xlabel="ADC bits", xticks=d.adc_bits)
+                _mark(axes, (best["adc_bits"], best[_EFFICIENCY]), best)
+            axes.set(
+                title=f"{fronthaul:g}-bit fronthaul",
+                xlabel="ADC bits",
+                ylabel=_EFFICIENCY_LABEL,
+                xticks=d.adc_bits,
+            )
             axes.label_outer()
-        style.add_estimator_legend(figure, d.names, [style.legend_entry(_BEST, "")])
+        self._add_legend(figure)
         return figure
 
     def _by_constant(self, moved: list[Row]) -> Figure:
         """Each receiver with its own best bits. Those of the winner stand above its star."""
-        figure, panels = style.new_figure(len(self.variants), height=2.6, share_y=False)
-        for axes, constant in zip(panels, self.variants, strict=True):
+        rows = math.ceil(len(self.variants) / 2)
+        figure, panels = style.new_figure(2, rows, height=2.4)
+        for spare in panels[len(self.variants) :]:
+            spare.remove()
+        for axes, constant in zip(panels, self.variants, strict=False):
             own = [row for row in moved if row["constant"] == constant]
-            self._draw(axes, own, "value")
+            self._draw(axes, own, "value", "over_best")
             for row in (row for row in own if row["best"]):
-                _mark(axes, row["value"], row)
+                _mark(axes, (row["value"], 1.0), row)
             axes.axvline(getattr(self.power, constant), color="0.4", linewidth=0.6, linestyle=":")
             axes.set(
                 xlabel=_CONSTANT_LABELS[constant], xscale="log" if own[0]["value"] else "linear"
             )
-            axes.margins(x=0.1)
-        best = _BEST._replace(label="Best choice, with its ADC / fronthaul bits")
-        style.add_estimator_legend(figure, self.designs.names, [style.legend_entry(best, "")])
+            axes.set(ylabel="Bits per joule over the best choice's")
+        self._add_legend(figure)
         return figure
 
-    def _draw(self, axes: Axes, rows: list[Row], across: str) -> None:
+    def _draw(self, axes: Axes, rows: list[Row], across: str, up: str) -> None:
         for name in self.designs.names:
             own = [row for row in rows if row["estimator"] == name]
-            y = ([row[_EFFICIENCY + end] for row in own] for end in ("", "_low", "_high"))
-            look = style.look(name, self.designs.names)
-            style.draw_curve(axes, [row[across] for row in own], *y, look=look)
-        axes.set(ylabel=_EFFICIENCY_LABEL)
-        axes.margins(y=0.1)
+            y = ([row[up + end] for row in own] for end in ("", "_low", "_high"))
+            style.draw_curve(axes, [row[across] for row in own], *y, look=self.designs.look(name))
+        axes.margins(0.12)
+
+    def _add_legend(self, figure: Figure) -> None:
+        entries = [style.legend_entry(self.designs.look(name)) for name in self.designs.names]
+        style.add_legend(figure, [*entries, style.legend_entry(_BEST, "")], 3)
 
 
 def _best(rows: Iterable[Row]) -> Row:
@@ -196,7 +198,7 @@ def _design(row: Row) -> Design:
     return Design._make(row[name] for name in Design._fields)
 
 
-def _mark(axes: Axes, x: float, row: Row) -> None:
-    place, bits = (x, row[_EFFICIENCY]), f"{row['adc_bits']} / {row['fronthaul_bits']:g}"
+def _mark(axes: Axes, place: tuple[float, float], row: Row) -> None:
+    bits = f"{row['adc_bits']} / {row['fronthaul_bits']:g}"
     axes.plot(*place, **style.line_options(_BEST, "") | {"markersize": 12, "zorder": 1.9})
     axes.annotate(bits, place, (0, 8), textcoords="offset points", ha="center", fontsize=7.5)

@@ -74,8 +74,7 @@ class RadioStudy:
             for name, rates in zip(RECEIVERS, own, strict=True):
                 row: Row = {"estimator": name, "case": case.quality, "slots": case.slots}
                 for column, of in ("ber", 1.0), ("over_true_radio", own[-1]):
-                    names = column, f"{column}_low", f"{column}_high"
-                    row |= zip(names, Ratio().add(rates, of).interval(), strict=True)
+                    row |= Ratio().add(rates, of).interval().columns(column)
                 worst = ((rates + 1e-9) / (own[-1] + 1e-9)).max()
                 rows.append(row | {"worst_over_true_radio": float(worst), "drops": len(rates)})
         cells = [

@@ -23,6 +23,9 @@ class Interval(NamedTuple):
     def in_db(self) -> "Interval":
         return Interval(*decibels(self).tolist())
 
+    def columns(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
+
 
 def decibels(ratio: ArrayLike) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,6 +1,7 @@
 """`experiment=user_rates`: the distribution of the users' spectral efficiency in a network."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from unfolded_admm.evaluation import rates
 from unfolded_admm.evaluation.designs import Design, Designs
 from unfolded_admm.evaluation.statistics import quantile
 from unfolded_admm.evaluation.study import Block, Measurements, Report, Row, Setting
-from unfolded_admm.evaluation.table import text_table
 from unfolded_admm.plotting import style
 
 # A column of the results, the share of the users below it, and its label.
@@ -21,14 +21,8 @@ _UNIT = "bit/s/Hz"
 class UserRates:
     """The arguments are those of `Designs`."""
 
-    def __init__(
-        self,
-        setting: Setting,
-        receivers: Mapping[str, Mapping[str, Any] | None],
-        adc_bits: Sequence[int],
-        fronthaul_bits: Sequence[float],
-    ) -> None:
-        self.designs = Designs(setting, receivers, adc_bits, fronthaul_bits)
+    def __init__(self, setting: Setting, **designs: Any) -> None:
+        self.designs = Designs(setting, **designs)
 
     def measure(self, block: Block) -> Measurements:
         return self.designs.measure(block)
@@ -50,63 +44,56 @@ class UserRates:
     def _row(self, design: Design, users: np.ndarray) -> Row:
         row = self.designs.row(design)
         for column, (share, _) in _QUANTILES.items():
-            names = column, f"{column}_low", f"{column}_high"
-            row |= zip(names, quantile(users, share), strict=True)
+            row |= quantile(users, share).columns(column)
         return row | {"mean": float(users.mean()), "drops": len(users)}
 
     def _summary(self, rows: dict[Design, Row]) -> str:
-        d = self.designs
-
-        def cell(*design: Any) -> str:
-            return " / ".join(f"{rows[Design(*design)][column]:.2f}" for column in _QUANTILES)
-
-        lines = [
-            [adc, f"{fronthaul:g}", *(cell(name, adc, fronthaul) for name in d.names)]
-            for adc in d.adc_bits
-            for fronthaul in d.fronthaul_bits
-        ]
-        table = text_table(["ADC bits", "fronthaul bits", *d.names], lines, labels=0)
+        table = self.designs.table(
+            lambda design: " / ".join(f"{rows[design][column]:.2f}" for column in _QUANTILES)
+        )
         return f"The users' spectral efficiency ({_UNIT}): median / reached by 95%\n{table}"
 
     def _distributions(self, users: dict[Design, np.ndarray]) -> Figure:
         """A panel for each ADC and fronthaul. The markers stand at the two quantiles."""
         d, shares = self.designs, [share for share, _ in _QUANTILES.values()]
-        figure, panels = style.new_figure(len(d.adc_bits), len(d.fronthaul_bits), height=2.1)
-        choices = [(adc, fronthaul) for fronthaul in d.fronthaul_bits for adc in d.adc_bits]
+        figure, panels = style.new_grid(len(d.adc_bits), len(d.fronthaul_bits))
+        styles = dict(zip(reversed(d.names), cycle(style.LINE_STYLES)))
         most = max(max(own.max() for own in users.values()), 0.01)
-        for axes, (adc, fronthaul) in zip(panels, choices, strict=True):
+        for axes, (fronthaul, adc) in zip(
+            panels, product(d.fronthaul_bits, d.adc_bits), strict=True
+        ):
             for name in d.names:
                 own = users[Design(name, adc, fronthaul)].ravel()
-                line = style.line_options(style.look(name, d.names))
+                line = style.line_options(d.look(name), styles[name])
                 axes.ecdf(own, **line | {"marker": ""})
                 axes.plot(np.quantile(own, shares), shares, **line | {"linestyle": ""})
-            for share in shares:
-                axes.axhline(share, color="0.4", linewidth=0.6, linestyle=":")
             axes.set(
-                title=f"{adc}-bit ADC, {fronthaul:g}-bit fronthaul",
-                xlabel=f"Spectral efficiency ({_UNIT})",
-                ylabel="Share of the users",
+                title=f"{adc}-bit ADC" * (fronthaul == d.fronthaul_bits[0]),
+                xlabel=f"Rate ({_UNIT})",
+                ylabel=f"{fronthaul:g}-bit fronthaul\nShare of the users",
                 xlim=(0, 1.03 * most),
+                yticks=[*sorted(shares), 1],
             )
             axes.label_outer()
-        style.add_estimator_legend(figure, d.names)
+        style.add_legend(figure, [style.legend_entry(d.look(n), styles[n]) for n in d.names])
         return figure
 
     def _by_bits(self, rows: dict[Design, Row]) -> Figure:
         d = self.designs
-        figure, panels = style.new_figure(len(d.fronthaul_bits), len(_QUANTILES), height=2.3)
-        choices = [(column, fronthaul) for column in _QUANTILES for fronthaul in d.fronthaul_bits]
-        for axes, (column, fronthaul) in zip(panels, choices, strict=True):
+        figure, panels = style.new_grid(len(d.fronthaul_bits), len(_QUANTILES))
+        for axes, (column, fronthaul) in zip(
+            panels, product(_QUANTILES, d.fronthaul_bits), strict=True
+        ):
             for name in d.names:
                 own = [rows[Design(name, adc, fronthaul)] for adc in d.adc_bits]
                 y = ([row[column + end] for row in own] for end in ("", "_low", "_high"))
-                style.draw_curve(axes, d.adc_bits, *y, look=style.look(name, d.names))
+                style.draw_curve(axes, d.adc_bits, *y, look=d.look(name))
             axes.set(
-                title=f"{fronthaul:g}-bit fronthaul",
+                title=f"{fronthaul:g}-bit fronthaul" * (column == "median"),
                 xlabel="ADC bits",
-                ylabel=f"{_QUANTILES[column][1]} rate ({_UNIT})",
+                ylabel=f"{_QUANTILES[column][1]} rate\n({_UNIT})",
                 xticks=d.adc_bits,
             )
             axes.label_outer()
-        style.add_estimator_legend(figure, d.names)
+        style.add_legend(figure, [style.legend_entry(d.look(name)) for name in d.names])
         return figure

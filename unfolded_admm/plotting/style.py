@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -53,7 +53,7 @@ _SPARE_MARKERS = ("*", "<", ">", "p", "h", "X", "d")
 # Line styles for a figure that tells apart something other than fronthaul bits.
 LINE_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _STYLE_OF_BITS = dict(zip((math.inf, 4, 2, 1, 3), LINE_STYLES, strict=False))
-_LEGEND_COLUMN_INCHES = 1.8
+_PAGE_INCHES = 7.16  # the width of two IEEE columns
 
 
 def look(estimator: str, among: Sequence[str] = ()) -> Look:
@@ -88,7 +88,7 @@ class _ShownFigure(Figure):
 
 
 def new_figure(
-    columns: int = 1, rows: int = 1, *, height: float = 3.0, share_y: bool = True
+    columns: int = 1, rows: int = 1, *, height: float = 3.0, share_y: bool | Literal["row"] = True
 ) -> tuple[Figure, list[Axes]]:
     """Panels of one journal column's width each, and `height` inches, in reading order."""
     figure = _ShownFigure(figsize=(0.4 + 3.3 * columns, 0.6 + height * rows), layout="constrained")
@@ -97,6 +97,13 @@ def new_figure(
         axes.grid(color="0.88", linewidth=0.5)
         axes.set_axisbelow(True)
         axes.tick_params(which="both", labelsize=8)
+    return figure, panels
+
+
+def new_grid(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """Panels that are small enough for all to fit on a journal page's width. A row shares y."""
+    figure, panels = new_figure(columns, rows, height=2.4 if rows == 1 else 1.7, share_y="row")
+    figure.set_figwidth(_PAGE_INCHES)
     return figure, panels
 
 
@@ -136,12 +143,6 @@ def add_legend(figure: Figure, entries: Sequence[Line2D], columns: int = 2) -> N
         handlelength=2.8,
         columnspacing=1.2,
     )
-
-
-def add_estimator_legend(figure: Figure, names: Sequence[str], more: Sequence[Line2D] = ()) -> None:
-    """With as many columns as the figure's width holds."""
-    entries = [*(legend_entry(look(name, names)) for name in names), *more]
-    add_legend(figure, entries, int(figure.get_figwidth() // _LEGEND_COLUMN_INCHES))
 
 
 def save_figure(figure: Figure, stem: str | os.PathLike[str]) -> list[Path]:

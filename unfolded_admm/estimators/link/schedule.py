@@ -1,4 +1,4 @@
-"""After which layers each part of a slot's link is estimated anew."""
+"""After which layers each part of a slot's link is estimated anew, and when the slot stops."""
 
 from dataclasses import dataclass
 
@@ -24,6 +24,7 @@ class Schedule:
     phases: Layers  # and with them the CFO and the DC offset
     interference: Layers
     start_tolerance: float  # the share of the estimation error that the pilots' fit may add
+    convergence: float  # the default of the model's
 
 
 DENSE = Schedule(
@@ -32,6 +33,7 @@ DENSE = Schedule(
     phases=Layers((0, 1, 3), every=4),
     interference=Layers((0, 1, 3), every=4),
     start_tolerance=0.015,
+    convergence=0.05,
 )
 # The link settles long before the symbols do. These layers were chosen on validation slots.
 SPARSE = Schedule(
@@ -40,5 +42,6 @@ SPARSE = Schedule(
     phases=Layers((0, 3, 10), every=8),
     interference=Layers((1, 3, 8), every=6),
     start_tolerance=0.1,
+    convergence=0.1,
 )
 SCHEDULES = {"dense": DENSE, "sparse": SPARSE}

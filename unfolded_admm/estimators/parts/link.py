@@ -69,6 +69,7 @@ class Link(Part):
     }
 
     settings = ON_SLOTS  # those of `ep`, from which the training of `unfolded` starts
+    schedule = DENSE
     margins = distortion.MARGINS  # of the guard
     serial_layers = 0  # the first ones, which run the linear step before the prior too
     outlier = math.inf  # deviations, beyond which a sample moves the estimate no further
@@ -129,7 +130,6 @@ class TrackedLink(Link, name="tracked"):
     """
 
     tracker = LinkTracker
-    schedule = DENSE
     serial_layers = 3  # in later ones, that step gains next to nothing
     outlier = cells.OUTLIER
     learns_noise = rejects_interference = stops_early = diagnosed = True
