@@ -1,7 +1,7 @@
 """Time and memory: python -m benchmarks.speed [--only PART ...] [-o DIR]
 
-All but the part "threads" run on one thread. A floor is the time of the same data's 40 unitary
-FFTs. An estimator's time includes building its input, from arrays.
+All but the part "threads" run on one thread. An FFT floor is the time of the same data's 40
+unitary FFTs. An estimator's time includes building its input, from arrays.
 """
 
 import argparse
@@ -106,7 +106,7 @@ def show(title: str, times: dict[str, float], count: int, errors: dict[str, floa
         ]
         for n, t in times.items()
     ]
-    print(f"\n{text_table([title, 'ms', 'floors', 'NMSE dB'], rows, labels=1)}", flush=True)
+    print(f"\n{text_table([title, 'ms', 'FFT floors', 'NMSE dB'], rows, labels=1)}", flush=True)
 
 
 def symbols(directory: Path) -> None:
@@ -267,7 +267,7 @@ def start(_: Path) -> None:
 
 
 def wide(_: Path) -> None:
-    """A 100 MHz slot, and the growth with the bandwidth and with the symbols."""
+    """A 100 MHz slot, and the growth with the bandwidth, the symbols and the antennas."""
     tenth = f"{WIDE} scenario.dft_size=410 scenario.data_subcarriers=328 scenario.prefix=29"
     pilots = " ".join(str(14 * slot + symbol) for slot in range(10) for symbol in (2, 11))
     cases = {
@@ -276,13 +276,13 @@ def wide(_: Path) -> None:
         "A tenth of its band": tenth,
         "The cell": CELL,
         "Ten times its symbols": f"{CELL} scenario.symbols=140 'scenario.pilot_positions={pilots}'",
-    }
+    } | {f"The cell with {n} antennas": f"{CELL} scenario.antennas={n}" for n in (20, 40, 80, 160)}
     model = ua.load("unfolded", compiled=True)
     for name, overrides in cases.items():
         slot = draw(1, overrides).observe()
         time_ms, floor_ms = best({"slot": receiving(model, slot), "floor": floor(slot)}).values()
         peak = fresh_process(builder(slot))[1]
-        print(f"{name}: {time_ms:.0f} ms, {time_ms / floor_ms:.0f} floors, {peak:.0f} MB")
+        print(f"{name}: {time_ms:.0f} ms, {time_ms / floor_ms:.1f} FFT floors, {peak:.0f} MB")
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from unfolded_admm.estimators.runtime.threads import torch_threads
 
 # A complex multiplication and addition are eight real operations, where real ones are two.
 _COMPLEX_FACTOR = 4
-_MULTIPLICATIONS = {"mul", "div", "reciprocal", "pow", "addcmul", "addcdiv"}
+_MULTIPLICATIONS = {"mul", "div", "addcmul", "addcdiv"}
 _NO_ARITHMETIC = {"clone", "conj_physical", "_conj_physical", "where", "masked_fill"}
 _OTHER_SUMS = {"cumsum", "logsumexp", "_softmax", "_log_softmax", "linalg_vector_norm"}
 _OTHER_SUMS |= {"log_sigmoid_forward", "avg_pool1d", "avg_pool2d"}
@@ -72,7 +72,7 @@ def _operations(name: str, tags: list[Any], arguments: tuple[Any, ...], result: 
         length = math.prod(in_time.shape[axis] for axis in arguments[1])
         return 2.5 * _reals(in_time) * math.log2(length)
     if torch.Tag.pointwise in tags and isinstance(result, Tensor):
-        if name in _MULTIPLICATIONS and all(a.is_complex() for a in inputs[-2:]):
+        if name in _MULTIPLICATIONS and sum(a.is_complex() for a in inputs) > 1:
             return 6 * result.numel()
         return _reals(result)
     if torch.Tag.reduction in tags or name in _OTHER_SUMS:
