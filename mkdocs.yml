@@ -30,6 +30,7 @@ nav:
       - tutorials/block.md
   - Guides: [cell.md, hardware.md, training.md, evaluation.md, captures.md, fronthaul.md, speed.md]
   - method.md
+  - code.md
   - results.md
   - reference.md
   - formats.md

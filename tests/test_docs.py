@@ -1,5 +1,7 @@
 """The pages' code runs as it is written, in an empty directory."""
 
+import importlib
+import operator
 import os
 import re
 import shlex
@@ -135,3 +137,13 @@ def test_the_fronthauls_example_detects(follow):
 
 def test_the_cells_example_runs(follow):
     follow("docs/cell.md")
+
+
+def test_the_page_of_equations_names_code_that_exists():
+    text = (ROOT / "docs/code.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(?m)\| `(\S+)\.py` \| (.*) \|$", text)
+    assert len(rows) == text.count(".py` |")
+    for file, names in rows:
+        module = importlib.import_module("unfolded_admm." + file.replace("/", "."))
+        for name in re.findall("`(.*?)`", names):
+            assert operator.attrgetter(name)(module)

@@ -1,6 +1,5 @@
 # @package _global_
-# The stage of the shipped weights' training that gives each layer's damping of the amplifiers'
-# distortion. Give it init=PATH, the model of recipe=cell_deep.
+# Each layer's damping of the amplifiers' distortion. Give it init=PATH.
 defaults:
   - override /slots: handsets
 

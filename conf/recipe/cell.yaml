@@ -1,6 +1,5 @@
 # @package _global_
-# The stage of the shipped weights' training that gives their values for slots. Give it
-# init=PATH, the model of recipe=guard.
+# The parameters for slots, at a higher learning rate than recipe=slots. Give it init=PATH.
 init: unfolded
 steps: 600
 lr: 0.02

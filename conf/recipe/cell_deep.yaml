@@ -1,6 +1,5 @@
 # @package _global_
-# The stage of the shipped weights' training in which every slot passes all layers. Give it
-# init=PATH, the last checkpoint of recipe=cell.
+# As recipe=cell, but every slot passes all layers. Give it init=PATH.
 defaults:
   - cell
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The stage of the shipped weights' training in which the layers meet a cell's corners.
+# The parameters for slots, on a mix with a cell's corners. Give it init=PATH.
 defaults:
   - override /slots: corners
 

@@ -1,7 +1,5 @@
 # @package _global_
-# A stage of the shipped weights' training: observations again, with the guard on and with
-# wrong models. Give it init=PATH, the last checkpoint of recipe=slots: its few
-# validation slots are too noisy to pick the best.
+# Observations with the guard on, and with wrongly described signals. Give it init=PATH.
 defaults:
   - observations
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped weights' training, which calibrates the LLRs.
+# The calibration of the LLRs. Give it init=PATH.
 defaults:
   - override /slots: corners
 

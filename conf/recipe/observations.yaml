@@ -1,5 +1,5 @@
 # @package _global_
-# The first stage of the shipped weights' training: python train.py recipe=observations
+# The parameters for known channels, from an untrained model. It is a stage of recipe=shipped.
 defaults:
   - override /slots: none
 

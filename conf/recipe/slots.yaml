@@ -1,6 +1,5 @@
 # @package _global_
-# The second stage of the shipped weights' training. Give it init=PATH, the model of
-# recipe=observations: python train.py recipe=slots
+# The parameters for slots, on the default mix. Give it init=PATH.
 init: unfolded
 guard: true
 steps: 800

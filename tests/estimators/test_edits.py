@@ -14,7 +14,7 @@ from unfolded_admm.estimators.runtime import edits, exchange, ops
 
 
 def test_the_kernels_follow_the_formulas():
-    assert not edits.edited_files(), "See 'Changing a block' in docs/contributing.md."
+    assert not edits.edited_files(), "See 'Changing an operation' in docs/contributing.md."
 
 
 def test_a_patched_block_is_what_both_paths_run(monkeypatch):

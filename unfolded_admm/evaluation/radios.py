@@ -116,7 +116,7 @@ class RadioStudy:
         right.set(
             title=f"Radio: {style.literal(worst)}",
             xlabel="Slots given, of which a quarter is held back",
-            ylabel="Bit errors over those when told the radio",
+            ylabel="Bit errors over those with the true radio",
         )
         style.add_legend(figure, [style.legend_entry(style.look(name)) for name in RECEIVERS], 3)
         return figure
