@@ -18,5 +18,6 @@ study:
   receivers:            # null drops one
     benchmark: {estimator: benchmark, codec: lloyd_max}
     classical: {estimator: classical, codec: lloyd_max}
+    classical_transform: {estimator: classical, codec: transform, aim: detection}
     lmmse: {estimator: lmmse, codec: transform, aim: detection}
     unfolded: {estimator: unfolded, codec: transform, aim: detection}

@@ -13,7 +13,8 @@ SMALL = (
     "drops=2 block_drops=1 threads=1 scenario.aps=2 scenario.users=2 scenario.symbols=3 "
     "scenario.dft_size=64 scenario.data_subcarriers=32 scenario.pilot_subcarriers=16 "
     "scenario.area_side_m=100 study.adc_bits=[1,4] study.fronthaul_bits=[4] "
-    "study.receivers.classical=null study.receivers.lmmse=null"
+    "study.receivers.classical=null study.receivers.lmmse=null "
+    "study.receivers.classical_transform=null"
 )
 
 

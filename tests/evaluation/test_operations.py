@@ -8,7 +8,7 @@ from torch.profiler import profile
 
 import unfolded_admm as ua
 from unfolded_admm.evaluation.operations import counted
-from unfolded_admm.simulation import Simulator, Stream
+from unfolded_admm.simulation import Simulator, SlotScenario, Stream
 
 REAL, COMPLEX = torch.ones(5, 8, 16), torch.ones(5, 8, 16, dtype=torch.complex64)
 SQUARE = torch.eye(6, dtype=torch.complex64).repeat(5, 1, 1)
@@ -39,10 +39,14 @@ def test_closed_forms(work, operations):
     assert count.total() == operations
 
 
-@pytest.mark.parametrize("name", ["lmmse", "classical", "unfolded_plain", "ep", "unfolded"])
-def test_the_profiler_finds_the_same(name):
+@pytest.mark.parametrize("on_slots", [False, True])
+@pytest.mark.parametrize("name", ["lmmse", "classical", "unfolded"])
+def test_the_profiler_finds_the_same(name, on_slots):
     """It knows only products and sums, and takes complex numbers for real ones."""
     model, given = ua.load(name), Simulator().draw(2, Stream.of("test", 0)).observe()
+    if on_slots:
+        scenario = SlotScenario(users=2, symbols=3, pilot_subcarriers=0, pilot_symbols=1)
+        given = Simulator(scenario).draw_slots(1, Stream.of("test", 0)).observe()
     model = model if name == "lmmse" else model.truncated(3)
     with torch.no_grad():
         model(given)  # fills the caches

@@ -63,3 +63,17 @@ def test_another_trainings_model_is_kept(tmp_path, capsys):
         main([*SHORT, f"output_dir={tmp_path}"])
     assert "holds another training" in capsys.readouterr().err
     assert (tmp_path / "model.pt").read_text() == "mine"
+
+
+def test_a_finished_stage_without_steps_is_not_taken_for_another(tmp_path, capsys):
+    ua.save(ua.UnfoldedADMM(layers=2), tmp_path / "start.pt")
+    dropped = [f"stages.{n}=null" for n in ("observations", "guard", "slots", "deep_slots")]
+    command = ["recipe=shipped", *dropped, "stages.amplifiers=null", f"output_dir={tmp_path}/out"]
+    command += [f"++stages.llrs.init={tmp_path}/start.pt", "++stages.llrs.steps=6"]
+    main(command)
+    assert ua.load(tmp_path / "out/model.pt").layers == 2
+    main(command)
+    assert "already finished" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        main([*command[:-1], "++stages.llrs.steps=7"])
+    assert "other keys" in capsys.readouterr().err

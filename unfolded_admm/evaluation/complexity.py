@@ -47,7 +47,7 @@ class Complexity:
                 self.models |= {(name, depth): model.truncated(depth) for depth in cuts}
             elif model is not None:
                 self.models[name, 0] = model
-        if not self.models:
+        if not self.models or not as_list(depths):
             raise ValueError("Give at least one of study.estimators and of study.depths.")
         self.names = list(dict.fromkeys(name for name, _ in self.models))
 

@@ -84,19 +84,21 @@ class Designs:
         coded = build_fronthauls({name: options | {"bits": fronthaul_bits}})
         self._estimators[name], self._codecs[name] = estimator, {f.bits: f.codec for f in coded}
 
+    def _codec_name(self, name: str) -> str:
+        return self._codecs[name][self.fronthaul_bits[0]].name
+
     def row(self, design: Design) -> Row:
         """The columns that name a design."""
-        codec = self._codecs[design.estimator][design.fronthaul_bits]
         return design._asdict() | {
-            "fronthaul": codec.name,
+            "fronthaul": self._codec_name(design.estimator),
             "detector": self.detector,
             "constellation": self.scenario.constellation,
         }
 
     def look(self, name: str) -> style.Look:
         """Its label names the codec, since a coarse fronthaul's gains come mostly from that."""
-        look, codec = style.look(name, self.names), self._codecs[name][self.fronthaul_bits[0]]
-        return look._replace(label=f"{look.label}, codec {style.literal(codec.name)}")
+        look = style.look(name, self.names)
+        return look._replace(label=f"{look.label}, codec {style.literal(self._codec_name(name))}")
 
     def table(self, cell: Callable[[Design], str]) -> str:
         """A line for each choice of bits, and a column for each receiver."""
@@ -104,7 +106,11 @@ class Designs:
             [adc, f"{fronthaul:g}", *(cell(Design(name, adc, fronthaul)) for name in self.names)]
             for adc, fronthaul in product(self.adc_bits, self.fronthaul_bits)
         ]
-        return text_table(["ADC bits", "fronthaul bits", *self.names], lines, labels=0)
+        s, codecs = self.scenario, ["bits", "bits", *map(self._codec_name, self.names)]
+        network = (
+            f"{s.aps} access points of {s.antennas} antennas, {s.users} users, {s.constellation}"
+        )
+        return f"{network}\n" + text_table(["ADC", "fronthaul", *self.names], [codecs, *lines], 0)
 
     def measure(self, block: Block, count: bool = False) -> Measurements:
         """`rates` [drops, designs, K] in bits for each symbol, and `packet_bytes` [designs].

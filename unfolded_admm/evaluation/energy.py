@@ -200,5 +200,5 @@ def _design(row: Row) -> Design:
 
 def _mark(axes: Axes, place: tuple[float, float], row: Row) -> None:
     bits = f"{row['adc_bits']} / {row['fronthaul_bits']:g}"
-    axes.plot(*place, **style.line_options(_BEST, "") | {"markersize": 12, "zorder": 1.9})
+    axes.plot(*place, **style.line_options(_BEST, "", markersize=12, zorder=1.9))
     axes.annotate(bits, place, (0, 8), textcoords="offset points", ha="center", fontsize=7.5)

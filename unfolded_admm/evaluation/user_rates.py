@@ -64,9 +64,8 @@ class UserRates:
         ):
             for name in d.names:
                 own = users[Design(name, adc, fronthaul)].ravel()
-                line = style.line_options(d.look(name), styles[name])
-                axes.ecdf(own, **line | {"marker": ""})
-                axes.plot(np.quantile(own, shares), shares, **line | {"linestyle": ""})
+                axes.ecdf(own, **style.line_options(d.look(name), styles[name], marker=""))
+                axes.plot(np.quantile(own, shares), shares, **style.line_options(d.look(name), ""))
             axes.set(
                 title=f"{adc}-bit ADC" * (fronthaul == d.fronthaul_bits[0]),
                 xlabel=f"Rate ({_UNIT})",

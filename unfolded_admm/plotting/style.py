@@ -29,6 +29,7 @@ _LOOKS = {
     "lmmse": Look("Bussgang LMMSE", "#E69F00", "v"),
     "classical": Look("Classical ADMM", "#0072B2", "s"),
     "classical_tuned": Look("Classical ADMM, tuned", "#56B4E9", "D"),
+    "classical_transform": Look("Classical ADMM", "#44AA99", "d"),
     "ep": Look("Expectation propagation", "#009E73", "^"),
     "ep_for_six": Look("EP, tuned for six layers", "#332288", "*"),
     "unfolded": Look("Unfolded ADMM", "#D55E00", "o"),
@@ -163,7 +164,7 @@ def write_figure(figure: Figure, path: Path, kind: str) -> None:
         figure.savefig(path, dpi=200, format=kind)
 
 
-def line_options(look: Look, style: Any = "-") -> dict[str, Any]:
+def line_options(look: Look, style: Any = "-", **changes: Any) -> dict[str, Any]:
     """The keywords of `Axes.plot` for a look."""
     return {
         "color": look.colour,
@@ -173,4 +174,5 @@ def line_options(look: Look, style: Any = "-") -> dict[str, Any]:
         "markersize": 4,
         "markerfacecolor": "white",
         "markeredgewidth": 0.9,
+        **changes,
     }

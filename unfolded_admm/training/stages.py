@@ -1,5 +1,6 @@
 """A recipe of several trainings, each of which starts from the model of the one before it."""
 
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
-from unfolded_admm.configuration import defaults
+from unfolded_admm.configuration import defaults, plain
 from unfolded_admm.storage.archives import read_archive
+from unfolded_admm.storage.atomic import atomic_path
 from unfolded_admm.storage.loading import load
 from unfolded_admm.storage.models import save
 from unfolded_admm.training import run
@@ -19,7 +21,8 @@ from unfolded_admm.training.start import checked_values
 Compose = Callable[[list[str]], DictConfig]
 
 _OF_THE_FIRST = ("model", "init")
-_READ = ("stages", "seed", "compiled", "imports", "output_dir", "recipe", "experiment")
+_OF_STEPS = ("compiled", "checkpoint_every", "trainer")
+_READ = ("stages", "seed", "imports", "output_dir", "recipe", "experiment")
 
 
 def train(
@@ -35,7 +38,9 @@ def train(
     """
     if config.get("stages") is None:
         return run.train(config, directory, start=start, own_loss=own_loss)
-    values = checked_values(config) | ({"loss": "of your own"} if own_loss else {})
+    values = checked_values(config)
+    if own_loss is not None:
+        values["loss"] = own_loss
     _check(values)
     stages = {name: keys for name, keys in values["stages"].items() if keys is not None}
     configs = {name: compose(as_overrides(keys)) for name, keys in stages.items()}
@@ -43,23 +48,49 @@ def train(
     if model_file.exists() and not all((directory / name).is_dir() for name in stages):
         raise ValueError(f"{directory} holds another training. Choose another output_dir.")
 
+    changed = {k: values.get(k) for k, usual in defaults("train").items() if values.get(k) != usual}
     for number, (name, stage) in enumerate(configs.items(), 1):
         run.say(f"\nStage {number} of {len(stages)}: {name}")
         stage.seed += values["seed"]
-        stage.imports = values["imports"]
-        if stage.learn not in run.WITHOUT_STEPS:
-            stage.compiled = values["compiled"]
-        if number == 1:
-            stage.model, stage.init = values["model"], values["init"]
-        if stage.learn in run.WITHOUT_STEPS and RunFiles(directory / name).model.exists():
-            run.say("It has already finished, and is not repeated.")
-        else:
+        has_steps = stage.learn not in run.WITHOUT_STEPS
+        for key in ("imports", *_OF_THE_FIRST * (number == 1), *_OF_STEPS * has_steps):
+            if key in changed:
+                stage[key] = changed[key]
+        if has_steps or not _has_finished(stage, directory / name, model):
             run.train(stage, directory / name, start=model)
         if (model := _final_model(stage, directory / name)) is None:
             return None
+    assert model is not None
     if not model_file.exists():
         save(model, model_file)
+    elif _digest(load(model_file)) != _digest(model):
+        raise ValueError(
+            f"{model_file} came from other stages. Move it away, and repeat the command."
+        )
     return model_file
+
+
+def _has_finished(stage: DictConfig, directory: Path, start: nn.Module | None) -> bool:
+    """A stage without steps has no checkpoint, so a digest says what its model was made from."""
+    record = directory.with_name(f"{directory.name}.digest")
+    digest = _digest(start, plain(stage) | {"output_dir": None})  # its default holds the time
+    if not RunFiles(directory).model.exists():
+        directory.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(record) as temporary:
+            temporary.write_text(digest, encoding="ascii")
+        return False
+    if not record.exists() or record.read_text(encoding="ascii") != digest:
+        raise ValueError(
+            f"{directory} was trained with other keys or from another model. Move it away, or "
+            "choose another output_dir."
+        )
+    run.say("It has already finished, and is not repeated.")
+    return True
+
+
+def _digest(model: nn.Module | None, keys: object = None) -> str:
+    weights = {} if model is None else {k: w.tolist() for k, w in model.state_dict().items()}
+    return hashlib.sha256(repr((sorted(weights.items()), keys)).encode()).hexdigest()
 
 
 def _check(values: dict[str, Any]) -> None:
@@ -71,11 +102,11 @@ def _check(values: dict[str, Any]) -> None:
             "training, as conf/recipe/shipped.yaml does."
         )
     usual = defaults("train")
-    for key in sorted(usual.keys() - {*_READ, *_OF_THE_FIRST}):
+    for key in sorted(usual.keys() - {*_READ, *_OF_THE_FIRST, *_OF_STEPS}):
         if values.get(key) != usual[key]:
             raise ValueError(
                 f"{key} is set for each stage, and not for a whole recipe of stages. Write "
-                f"+stages.NAME.{key}=..., with a NAME from {', '.join(stages)}."
+                f"++stages.NAME.{key}=..., with a NAME from {', '.join(stages)}."
             )
 
 
