@@ -126,11 +126,11 @@ def test_the_resume_command_works_with_a_config_dir_in_the_home(tmp_path, monkey
     (tmp_path / "home/mine/recipe/own.yaml").write_text("lr: 0.125\noutput_dir: ~/run\n")
     seen = []
 
-    def interrupted(config, directory):
+    def interrupted(config, directory, **_):
         seen.append((config.lr, directory))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(training, "train", interrupted)
+    monkeypatch.setattr("unfolded_admm.training.run.train", interrupted)
     arguments = ["--config-dir=~/mine", "recipe=own"]
     for _ in range(2):
         with pytest.raises(SystemExit, match="130"):

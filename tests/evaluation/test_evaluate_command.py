@@ -257,6 +257,7 @@ def test_bad_input_gets_one_line_before_any_work(tmp_path, capsys, override, mes
 
 def test_the_table_does_not_depend_on_the_number_of_cores(tmp_path):
     small = "experiment=depth drops=6 block_drops=2 study.adc_bits=[2]"
+    small += " study.constellations=[qpsk] study.trace=null study.figures.depth.x=adc_bits"
     for threads in 1, 2:
         command = [sys.executable, str(Path(__file__).parents[2] / "evaluate.py"), *small.split()]
         subprocess.run(

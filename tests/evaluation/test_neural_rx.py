@@ -33,6 +33,7 @@ def test_the_wiener_estimate_knows_its_error_and_is_no_worse_than_sionnas(link):
     assert error < (sionnas(y, no)[0] - h).abs().square().mean()
 
 
+@torch.compiler.set_stance("force_eager")  # Sionna would compile for half a minute
 def test_max_log_stands_for_k_best_and_a_peer_decodes_as_sionnas_receiver(link):
     d, no = link.draw(Stream.of("test", 2)), torch.tensor(0.1)
     heard = d.clean + no.sqrt() * d.noise, d.h, torch.zeros(1), no
