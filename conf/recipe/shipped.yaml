@@ -23,6 +23,17 @@ stages:
     validate_every: 440
     slots.full_depth_every: 1
     slots.earlier_layers_weight: 0.6
+  interferers:   # the stages before it have too few of them
+    recipe: corners
+    seed: 4
+    steps: 480
+    validate_every: 480
+    slots.depth: 10
+    slots.full_depth_every: 6
+    slots.mix.cell.weight: 0.5
+    slots.mix.cell.scenario.interferers.weights: [1, 2, 1]
+    slots.mix.narrow_cell.weight: 0.8
+    slots.mix.narrow_cell.scenario.interferers.weights: [1, 2, 1]
   amplifiers:
     recipe: amplifiers
   llrs:

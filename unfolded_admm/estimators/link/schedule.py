@@ -42,6 +42,6 @@ SPARSE = Schedule(
     phases=Layers((0, 3, 10), every=8),
     interference=Layers((1, 3, 8), every=6),
     start_tolerance=0.1,
-    convergence=0.1,
+    convergence=0.08,
 )
 SCHEDULES = {"dense": DENSE, "sparse": SPARSE}
