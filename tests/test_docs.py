@@ -66,7 +66,7 @@ def test_the_readme_gets_from_samples_to_bits(follow, capsys):
 
 def test_reproduce_the_paper(follow, capsys):
     follow("docs/tutorials/paper.md")
-    assert "With 20 drops, a figure may lie far outside" in capsys.readouterr().out
+    assert "With 20 drops, a value may lie far outside" in capsys.readouterr().out
     at_one_bit = [nmse[0] for nmse in curves("nmse.png").values()]
     assert at_one_bit == pytest.approx([-6, -10, -20.5, -22.5], abs=2)
     assert Path("paper/nmse_qpsk.png").exists()
@@ -126,7 +126,7 @@ def test_learn_your_radio(follow, capsys):
         follow("docs/tutorials/radio.md")
     before, after = map(float, re.findall(r"(\S+) of the bits are", capsys.readouterr().out))
     assert after < before / 3
-    assert Path("mine/radio.png").exists()
+    assert Path("my_radio/radio.png").exists()
 
 
 def test_the_fronthauls_example_detects(follow):

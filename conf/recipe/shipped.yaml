@@ -23,7 +23,7 @@ stages:
     validate_every: 440
     slots.full_depth_every: 1
     slots.earlier_layers_weight: 0.6
-  interferers:   # the stages before it have too few of them
+  interferers:   # a mix with more of them
     recipe: corners
     seed: 4
     steps: 480

@@ -90,6 +90,7 @@ def test_complexity_grows_with_the_depth(tmp_path):
         ("user_rates +study.receivers.mine=ep", "Give a mapping"),
         ("energy study.power.gflop_per_joule=0", "gflop_per_joule is 0"),
         ("energy +study.sensitivity.chain=[1]", "study.sensitivity.chain_w"),
+        ("complexity checkpoint=.", "is a folder"),
         ("complexity study.depths=[0]", "study.depths"),
     ],
 )

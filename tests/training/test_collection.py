@@ -95,5 +95,5 @@ def test_few_slots_get_a_note_and_an_error_rate_of_at_most_one(tmp_path, capsys)
     cli.main(["evaluate", *keys])
     said = capsys.readouterr().out
     assert "2 slots or symbols of 1 file, in" in said
-    assert "With 2 slots or symbols, a figure may lie far outside" in said
+    assert "With 2 slots or symbols, a value may lie far outside" in said
     assert {row["ber_high"] for row in read_results(tmp_path / "scores/results.csv")} == {1}

@@ -90,7 +90,7 @@ def evaluate(config: DictConfig) -> None:
     print(f"\n{report.summary}\n")
     if drops < _FEW_DROPS:
         print(
-            f"With {drops} {unit}, a figure may lie far outside its interval. Compare "
+            f"With {drops} {unit}, a value may lie far outside its interval. Compare "
             f"estimators only within this run, or use {_FEW_DROPS} or more.\n"
         )
     if directory.results.exists():

@@ -49,7 +49,8 @@ class Complexity:
                 self.models[name, 0] = model
         if not self.models or not as_list(depths):
             raise ValueError("Give at least one of study.estimators and of study.depths.")
-        self.names = list(dict.fromkeys(name for name, _ in self.models))
+        names = list(dict.fromkeys(name for name, _ in self.models))
+        self.looks = {name: setting.look(name, names) for name in names}
 
     def measure(self, block: Block) -> Measurements:
         on_slots = isinstance(self.simulator.scenario, SlotScenario)
@@ -94,25 +95,23 @@ class Complexity:
 
     def _figure(self, rows: list[Row]) -> Figure:
         figure, panels = style.new_figure(2)
-        path = "kernels" if self.compiled else "plain path"
+        path = "compiled" if self.compiled else "plain PyTorch"
         labels = {
             "mflop": "Operations per OFDM symbol (Mflop)",
             "ms": f"Time per OFDM symbol (ms; {path}, one thread)",
         }
         for axes, (cost, label) in zip(panels, labels.items(), strict=True):
-            for name in self.names:
+            for name, look in self.looks.items():
                 own = [row for row in rows if row["estimator"] == name]
                 curve = ([row[key] for row in own] for key in (cost, *_NMSE))
-                style.draw_curve(axes, *curve, look=style.look(name, self.names))
+                style.draw_curve(axes, *curve, look=look)
             axes.set(xlabel=label, xscale="log")
         panels[0].set(ylabel="NMSE (dB)")
         s = self.simulator.scenario
         depths = ", ".join(map(str, sorted({depth for _, depth in self.models} - {0})))
         title = f"{s.constellation.upper()}, {s.adc_bits}-bit ADC"
         figure.suptitle(title + f"; markers at {depths} layers" * bool(depths), fontsize=9)
-        style.add_legend(
-            figure, [style.legend_entry(style.look(n, self.names)) for n in self.names], 3
-        )
+        style.add_legend(figure, [style.legend_entry(look) for look in self.looks.values()], 3)
         return figure
 
 

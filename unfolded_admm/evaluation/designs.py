@@ -97,7 +97,7 @@ class Designs:
 
     def look(self, name: str) -> style.Look:
         """Its label names the codec, since a coarse fronthaul's gains come mostly from that."""
-        look = style.look(name, self.names)
+        look = self._setting.look(name, self.names)
         return look._replace(label=f"{look.label}, codec {style.literal(self._codec_name(name))}")
 
     def table(self, cell: Callable[[Design], str]) -> str:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from unfolded_admm.estimators.base import NAMES, Estimator
 from unfolded_admm.estimators.parts.part import Part
 from unfolded_admm.estimators.runtime import edits
+from unfolded_admm.plotting import style
 from unfolded_admm.simulation.slots import SlotDrops
 from unfolded_admm.simulation.streams import Stream
 from unfolded_admm.simulation.uplink import Drops, Simulator
@@ -104,6 +105,13 @@ class Setting:
             if from_file or list(estimator.parameters()) or _own_parts(estimator):
                 self.weights[name] = origin, _digest(estimator)
         return estimator
+
+    def look(self, name: str, among: Sequence[str]) -> style.Look:
+        """An estimator's look, whose label says if the `checkpoint` stands in for it."""
+        look, (origin, _) = style.look(name, among), self.weights.get(name, ("", ""))
+        if name == "unfolded" and origin == self.checkpoint:
+            return look._replace(label=style.look("checkpoint").label)
+        return look
 
 
 def _own_parts(module: nn.Module) -> list[nn.Module]:

@@ -68,8 +68,8 @@ class UserRates:
                 axes.plot(np.quantile(own, shares), shares, **style.line_options(d.look(name), ""))
             axes.set(
                 title=f"{adc}-bit ADC" * (fronthaul == d.fronthaul_bits[0]),
-                xlabel=f"Rate ({_UNIT})",
-                ylabel=f"{fronthaul:g}-bit fronthaul\nShare of the users",
+                xlabel=f"Spectral efficiency\n({_UNIT})",
+                ylabel=f"{fronthaul:g}-bit fronthaul\nCumulative distribution",
                 xlim=(0, 1.03 * most),
                 yticks=[*sorted(shares), 1],
             )
@@ -90,7 +90,7 @@ class UserRates:
             axes.set(
                 title=f"{fronthaul:g}-bit fronthaul" * (column == "median"),
                 xlabel="ADC bits",
-                ylabel=f"{_QUANTILES[column][1]} rate\n({_UNIT})",
+                ylabel=f"{_QUANTILES[column][1]} spectral\nefficiency ({_UNIT})",
                 xticks=d.adc_bits,
             )
             axes.label_outer()

@@ -32,6 +32,11 @@ def load(
         estimator = read_model(shipped) if source.startswith("unfolded") else ESTIMATORS[source]()
     elif isinstance(source, str | os.PathLike) and os.path.isfile(os.path.expanduser(source)):
         estimator = read_model(Path(source).expanduser())
+    elif isinstance(source, str | os.PathLike) and os.path.isdir(os.path.expanduser(source)):
+        raise ValueError(
+            f"The estimator {source} is a folder. Give the model file in it, such as "
+            f"{os.path.join(source, 'model.pt')}."
+        )
     else:
         shown = os.fspath(source) if isinstance(source, os.PathLike) else source
         raise ValueError(

@@ -38,7 +38,7 @@ _MOST_TAPS = 64  # up to which a few columns of the DFT matrix beat the FFT
 # Real numbers that a chunk's layer works on: few enough to stay in a processor's cache.
 _CHUNK_VALUES = 3 << 20
 # Samples and symbols in a chunk for the kernels. A slot's layer has many small steps in PyTorch.
-_KERNEL_CHUNK_VALUES = {False: 96 << 10, True: 300 << 10}
+_KERNEL_CHUNK_VALUES = {False: 96 << 10, True: 600 << 10}
 
 
 class States(NamedTuple):
