@@ -69,7 +69,7 @@ class UserRates:
             axes.set(
                 title=f"{adc}-bit ADC" * (fronthaul == d.fronthaul_bits[0]),
                 xlabel=f"Spectral efficiency\n({_UNIT})",
-                ylabel=f"{fronthaul:g}-bit fronthaul\nCumulative distribution",
+                ylabel=f"{fronthaul:g}-bit fronthaul\nCDF",
                 xlim=(0, 1.03 * most),
                 yticks=[*sorted(shares), 1],
             )
