@@ -181,7 +181,7 @@ def slots(_: Path) -> None:
     models["unfolded, kernels, 6 layers"] = models["unfolded, kernels"].truncated(6)
     slot, errors = drops.observe(), {name: nmse_db(m, drops) for name, m in models.items()}
     jobs = {"floor": floor(slot)} | {name: receiving(model, slot) for name, model in models.items()}
-    show("a slot of the NR cell", best(jobs | sionnas_receiver(slot), 2), 8, errors)
+    show("a slot of the NR cell", best(jobs | sionnas_receiver(slot), 6), 8, errors)
 
 
 def sionnas_receiver(slot: ua.Slot) -> dict[str, Job]:
@@ -280,7 +280,8 @@ def wide(_: Path) -> None:
     model = ua.load("unfolded", compiled=True)
     for name, overrides in cases.items():
         slot = draw(1, overrides).observe()
-        time_ms, floor_ms = best({"slot": receiving(model, slot), "floor": floor(slot)}).values()
+        jobs = {"slot": receiving(model, slot), "floor": floor(slot)}
+        time_ms, floor_ms = best(jobs, 8 if name == "100 MHz" else 3).values()
         peak = fresh_process(builder(slot))[1]
         print(f"{name}: {time_ms:.0f} ms, {time_ms / floor_ms:.1f} FFT floors, {peak:.0f} MB")
 
