@@ -171,3 +171,11 @@ def test_learned_llrs_are_saved_truncated_and_absent_from_a_new_model(tmp_path):
     assert not hasattr(ua.UnfoldedADMM(3), "for_llrs")
     short.load_state_dict(weights)
     assert (short(slot).llr - calibrated).norm() > 0.05 * calibrated.norm()
+
+
+@pytest.mark.parametrize(("prbs", "antennas", "same"), [(7, 2, True), (8, 2, False), (8, 64, True)])
+def test_a_grant_with_few_data_keeps_the_dense_schedule(prbs, antennas, same):
+    slot = ua.Slot(**drawn(Corner(prbs, antennas), 0)[0])
+    sparse, dense = (ua.load("unfolded", compiled=True).truncated(3) for _ in range(2))
+    dense.use_parts(link={"name": "tracked", "schedule": "dense"})
+    assert sparse(slot).llr.equal(dense(slot).llr) == same

@@ -61,7 +61,7 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         tuning: with it, the result is a `ClassicalADMM`.
     """
 
-    _convergence: float | None = None
+    convergence = 0.05
 
     PER_LINK: ClassVar[dict[str, Start]] = {
         "softness": 1.0,
@@ -119,17 +119,6 @@ class UnfoldedADMM(MessagePassing, name="unfolded", metaclass=ABCMeta):
         super().__setattr__(name, value)
         if name == "channel_estimator":
             self._learn_what_the_link_reads()
-
-    @property
-    def convergence(self) -> float:
-        """A slot stops once a layer changes its signal by less than this share of its error."""
-        if self._convergence is None:
-            return self.layer_parts["link"].schedule.convergence
-        return self._convergence
-
-    @convergence.setter
-    def convergence(self, value: float) -> None:
-        self._convergence = value
 
     def use_parts(self, **chosen: Choice) -> None:
         super().use_parts(**chosen)

@@ -156,9 +156,7 @@ class Unrolled(Estimator):
         for name, weight in model.named_parameters():
             weight.requires_grad_(self.get_parameter(name).requires_grad)
         model.trained_on, model.compiled = self.trained_on, self.compiled
-        model.tolerance = self.tolerance
-        if model.convergence != self.convergence:  # otherwise it goes on following the link
-            model.convergence = self.convergence
+        model.tolerance, model.convergence = self.tolerance, self.convergence
         return model.train(self.training)
 
     def layer_values(self) -> dict[str, Tensor]:

@@ -35,7 +35,7 @@ def load(
     elif isinstance(source, str | os.PathLike) and os.path.isdir(os.path.expanduser(source)):
         raise ValueError(
             f"The estimator {source} is a folder. Give the model file in it, such as "
-            f"{os.path.join(source, 'model.pt')}."
+            f"{os.path.join(source, 'model.pt')}. Choose from {', '.join(NAMES)} for a shipped one."
         )
     else:
         shown = os.fspath(source) if isinstance(source, os.PathLike) else source

@@ -24,7 +24,7 @@ class Schedule:
     phases: Layers  # and with them the CFO and the DC offset
     interference: Layers
     start_tolerance: float  # the share of the estimation error that the pilots' fit may add
-    convergence: float  # the default of the model's
+    convergence_factor: float  # on the model's `convergence`
 
 
 DENSE = Schedule(
@@ -33,7 +33,7 @@ DENSE = Schedule(
     phases=Layers((0, 1, 3), every=4),
     interference=Layers((0, 1, 3), every=4),
     start_tolerance=0.015,
-    convergence=0.05,
+    convergence_factor=1.0,
 )
 # The link settles long before the symbols do. These layers were chosen on validation slots.
 SPARSE = Schedule(
@@ -42,6 +42,13 @@ SPARSE = Schedule(
     phases=Layers((0, 3, 10), every=8),
     interference=Layers((1, 3, 8), every=6),
     start_tolerance=0.1,
-    convergence=0.08,
+    convergence_factor=1.6,
 )
 SCHEDULES = {"dense": DENSE, "sparse": SPARSE}
+
+_FEW_BINS, _FEW_BINS_PER_ANTENNA = 96, 2
+
+
+def settles_slowly(data_bins: int, antennas: int) -> bool:
+    """Whether a grant has so few data that its link needs every layer. It is cheap, too."""
+    return data_bins < max(_FEW_BINS, _FEW_BINS_PER_ANTENNA * antennas)

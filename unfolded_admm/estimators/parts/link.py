@@ -11,7 +11,7 @@ from unfolded_admm.estimators.blocks.messages import Message
 from unfolded_admm.estimators.inputs.problem import Problem
 from unfolded_admm.estimators.link import gains, linearisation
 from unfolded_admm.estimators.link.estimate import LinkValues, per_slot
-from unfolded_admm.estimators.link.schedule import DENSE, SCHEDULES
+from unfolded_admm.estimators.link.schedule import DENSE, SCHEDULES, settles_slowly
 from unfolded_admm.estimators.link.tracker import LinkTracker
 from unfolded_admm.estimators.parts.part import Contract, Part, wrong_fields, wrong_tensor
 from unfolded_admm.estimators.state import State
@@ -69,7 +69,6 @@ class Link(Part):
     }
 
     settings = ON_SLOTS  # those of `ep`, from which the training of `unfolded` starts
-    schedule = DENSE
     margins = distortion.MARGINS  # of the guard
     serial_layers = 0  # the first ones, which run the linear step before the prior too
     outlier = math.inf  # deviations, beyond which a sample moves the estimate no further
@@ -130,6 +129,7 @@ class TrackedLink(Link, name="tracked"):
     """
 
     tracker = LinkTracker
+    schedule = DENSE
     serial_layers = 3  # in later ones, that step gains next to nothing
     outlier = cells.OUTLIER
     learns_noise = rejects_interference = stops_early = diagnosed = True
@@ -157,7 +157,10 @@ class TrackedLink(Link, name="tracked"):
         assert p.link is not None
         tracker = p.tracker
         # Scattered pilots settle slowly, and a user's channel estimator counts on every layer.
-        if tracker.channel.ours and not tracker.given.scattered_pilots:
+        dense = tracker.given.scattered_pilots or not tracker.channel.ours
+        # In training, the cheap narrow slots teach the values that wide ones will use.
+        dense |= not self.training and settles_slowly(len(tracker.given.bins), p.y.shape[-1])
+        if not dense:
             tracker = tracker._replace(given=tracker.given._replace(schedule=self.schedule))
         link = tracker.acquire(*p.linearised, p.link)
         return p._replace(link=link, tracker=tracker, channel=link.model(tracker.given))

@@ -103,6 +103,8 @@ class Stopping(NamedTuple):
     ) -> EarlyStop | None:
         # With scattered pilots the phases still improve while the signal seems settled.
         convergence = 0.0 if p.given is not None and p.given.scattered_pilots else self.convergence
+        if p.tracker is not None:
+            convergence *= p.tracker.given.schedule.convergence_factor
         if not (self.tolerance or convergence):
             return None
         return EarlyStop(result_of, self.tolerance, convergence, self.shrinks)
