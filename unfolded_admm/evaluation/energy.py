@@ -174,7 +174,7 @@ class EnergyEfficiency:
             axes.set(
                 xlabel=_CONSTANT_LABELS[constant], xscale="log" if own[0]["value"] else "linear"
             )
-            axes.set(ylabel="Bits per joule over the best choice's")
+            axes.set(ylabel="Relative energy efficiency")
         self._add_legend(figure)
         return figure
 
