@@ -1,5 +1,5 @@
 # @package _global_
-# The contest on the link for which NVIDIA publishes its neural receiver. It needs Sionna.
+# The comparison on the link for which NVIDIA publishes its neural receiver. It needs Sionna.
 # experiment=neural_rx_quick is a first look.
 drops: 250                  # slots, each with two transport blocks
 block_drops: 5

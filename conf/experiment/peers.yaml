@@ -1,5 +1,5 @@
 # @package _global_
-# Every peer and the bound.
+# Every baseline and the bound.
 drops: 800
 study:
   _target_: unfolded_admm.evaluation.sweep.NmseSweep
