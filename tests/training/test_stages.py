@@ -13,7 +13,10 @@ SHORT = [
     "model.layers=2",
     f"++stages.observations={{{FEW}, batch: 4}}",
     f"++stages.guard={{{FEW}, batch: 4}}",
-    *(f"stages.{name}=null" for name in ("slots", "deep_slots", "amplifiers", "llrs")),
+    *(
+        f"stages.{name}=null"
+        for name in ("slots", "deep_slots", "interferers", "amplifiers", "llrs")
+    ),
 ]
 
 
@@ -68,7 +71,8 @@ def test_another_trainings_model_is_kept(tmp_path, capsys):
 def test_a_finished_stage_without_steps_is_not_taken_for_another(tmp_path, capsys):
     ua.save(ua.UnfoldedADMM(layers=2), tmp_path / "start.pt")
     dropped = [f"stages.{n}=null" for n in ("observations", "guard", "slots", "deep_slots")]
-    command = ["recipe=shipped", *dropped, "stages.amplifiers=null", f"output_dir={tmp_path}/out"]
+    command = ["recipe=shipped", *dropped, f"output_dir={tmp_path}/out"]
+    command += ["stages.interferers=null", "stages.amplifiers=null"]
     command += [f"++stages.llrs.init={tmp_path}/start.pt", "++stages.llrs.steps=6"]
     main(command)
     assert ua.load(tmp_path / "out/model.pt").layers == 2
